@@ -1,0 +1,43 @@
+"""Space-time autoregressive Gaussian-process transport maps for Pyro and xarray."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from .distributions import Hyperparameters, IntegratedTransportMap, TransportMap
+    from .fields import Emulator, split_record
+    from .fitting import fit
+    from .geometry import Scales, Structure, build_structure, estimate_scales, sphere_coordinates
+
+__all__ = [
+    "Emulator",
+    "Hyperparameters",
+    "IntegratedTransportMap",
+    "Scales",
+    "Structure",
+    "TransportMap",
+    "__version__",
+    "build_structure",
+    "estimate_scales",
+    "fit",
+    "sphere_coordinates",
+    "split_record",
+]
+
+_LAYERS = ("geometry", "distributions", "fitting", "fields", "diagnostics")
+
+
+def __getattr__(name: str) -> Any:
+    # Layers load on first use, so that `stargp --help` does not wait for torch.
+    if name in __all__:
+        for layer in _LAYERS:
+            module = import_module(f"{__name__}.{layer}")
+            if hasattr(module, name):
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,40 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="torch device for the tests that take the `device` fixture")
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture(params=["torch", "simd"])
+def backend(request, device):
+    if request.param == "simd" and device.type != "cpu":
+        pytest.skip("the vector engine runs on CPUs")
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """A small generated case with values computed by the authors' package, batram (commit bc4fb46)."""
+    return json.loads((Path(__file__).parent / "reference.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not DATA.is_dir():
+        pytest.skip("the real data sets are absent")
+    return DATA
