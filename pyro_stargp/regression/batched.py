@@ -1,0 +1,152 @@
+"""The torch engine: gathers chunks of bounded size for `dense`, on any device, and never reads a value back."""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from . import dense
+from .cache import FactorCache
+from .design import Design, Rows
+from .prior import Prior
+
+# Entries in the largest tensor of a chunk: small enough for a CPU's cache, large enough to keep a GPU busy.
+CPU_CHUNK_ENTRIES = 2**19
+DEVICE_CHUNK_ENTRIES = 2**24
+
+
+class Chunk(NamedTuple):
+    """Some regressions, with their indices on the device."""
+
+    key: Hashable
+    members: np.ndarray
+    index: Tensor
+
+
+class BatchedEngine:
+    """Implements `Regressions` with batched torch calls and ordinary autograd."""
+
+    def __init__(self, design: Design, prior: Prior, table: Tensor, rows: Rows, cache: FactorCache) -> None:
+        self.design, self.prior, self.table, self.cache = design, prior, table, cache
+        self.row_shifts, self.row_columns = self._to_device(rows.shifts), self._to_device(rows.columns)
+        self.targets, self.inputs = design.remember(
+            table.device, lambda: (self._to_device(design.targets), self._to_device(design.inputs))
+        )
+        self.entries = CPU_CHUNK_ENTRIES if table.device.type == "cpu" else DEVICE_CHUNK_ENTRIES
+        self.width = max(len(rows), design.num_inputs, 1)
+        self.chunk_size = max(1, self.entries // self.width**2)
+
+    def evidence(self) -> Tensor:
+        def of_chunk(chunk: Chunk) -> Tensor:
+            return dense.factorize(self._prior(chunk), *self._training_data(chunk)).evidence
+
+        return torch.cat([self._bounded(of_chunk, chunk) for chunk in self._chunks(by_level=False)])
+
+    def predict(self, values: Tensor, shifts: np.ndarray) -> tuple[Tensor, Tensor]:
+        self.cache.count_uses(1)
+        offsets = self._to_device(shifts)
+
+        def of_chunk(chunk: Chunk) -> tuple[Tensor, Tensor]:
+            prior, factors = self._factors(chunk)
+            step = max(1, self._queries_at_once(chunk) // max(1, values.shape[1]))
+            parts = [self._predict(prior, factors, self._read(values, chunk, part)) for part in offsets.split(step)]
+            return _join(parts, 1)
+
+        large = len(self.design) * len(shifts) * values.shape[1] * self.width > self.entries
+        return _join([self._bounded(of_chunk, chunk, large=large) for chunk in self._chunks(by_level=False)], 0)
+
+    def draw(self, values: Tensor, innovations: Tensor, shifts: np.ndarray, known: np.ndarray) -> Tensor:
+        values, keep = values.clone(), self._to_device(known)
+        for step, chunk, points, loc, scale in self._walk(values, shifts, known):
+            kept = keep[chunk.index, step, None]
+            noise = innovations[chunk.index, step].where(~kept, 0.0)
+            failed = scale.isinf()
+            drawn = (loc + scale.where(~failed, 0.0) * noise).where(~failed, torch.nan)
+            values[points] = values[points].where(kept, drawn)
+        return values
+
+    def sweep(self, values: Tensor, rule: Callable, shifts: np.ndarray) -> None:
+        for _, _, points, loc, scale in self._walk(values, shifts, np.zeros((len(self.design), len(shifts)), bool)):
+            values[points] = rule(points, loc, scale)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        parts = []
+        for chunk in self._chunks(by_level=False):
+            prior, (x, y) = self._prior(chunk), self._training_data(chunk)
+            parts.append(dense.leave_one_out(prior, dense.factorize(prior, x, y), y))
+        return _join(parts, 0)
+
+    def _walk(self, values: Tensor, shifts: np.ndarray, known: np.ndarray) -> Iterator[tuple]:
+        """Yield the predictions of each chunk in drawing order; the caller writes to `values` in between."""
+        self.cache.count_uses(len(shifts))
+        offsets = self._to_device(shifts)
+
+        def of_chunk(chunk: Chunk, x: Tensor) -> tuple[Tensor, Tensor]:
+            return self._predict(*self._factors(chunk), x)
+
+        for step in range(len(shifts)):
+            for chunk in self._chunks(by_level=True):
+                if not known[chunk.members, step].all():
+                    x = self._read(values, chunk, offsets[step : step + 1])
+                    loc, scale = self._bounded(of_chunk, chunk, x, large=len(shifts) > 1)
+                    yield step, chunk, self.targets[chunk.index] + offsets[step], loc[:, 0], scale[:, 0]
+
+    def _chunks(self, *, by_level: bool) -> list[Chunk]:
+        key, size = (self.table.device, by_level, self.chunk_size), self.chunk_size
+
+        def cut() -> list[Chunk]:
+            groups = self.design.levels if by_level else [np.arange(len(self.design))]
+            parts = [group[start : start + size] for group in groups for start in range(0, len(group) or 1, size)]
+            return [Chunk((key, number), part, self._to_device(part)) for number, part in enumerate(parts)]
+
+        return self.design.remember(key, cut)
+
+    def _bounded(self, function: Callable, *arguments: Any, large: bool = False) -> Any:
+        """Call `function`; in a large problem its intermediates are recomputed for the backward pass, not kept."""
+        if torch.is_grad_enabled() and (large or len(self.design) > self.chunk_size):
+            return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+        return function(*arguments)
+
+    def _prior(self, chunk: Chunk) -> Prior:
+        return Prior._make(None if tensor is None else tensor[chunk.index] for tensor in self.prior)
+
+    def _training_data(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
+        """Return x (p, n, m) and y (p, n)."""
+        targets, inputs = self.targets[chunk.index, None], self.inputs[chunk.index, None]
+        rows = inputs.where(inputs >= 0, targets[..., None]) + self.row_shifts[:, None]
+        x = self.table[rows, self.row_columns[:, None]].where(inputs >= 0, 0.0)
+        return x, self.table[targets + self.row_shifts, self.row_columns]
+
+    def _read(self, values: Tensor, chunk: Chunk, offsets: Tensor) -> Tensor:
+        """Return the inputs (p, shifts, columns, m)."""
+        targets, inputs = self.targets[chunk.index, None, None], self.inputs[chunk.index, None]
+        rows = inputs.where(inputs >= 0, targets) + offsets[:, None]
+        return values[rows].where(inputs[..., None] >= 0, 0.0).mT
+
+    def _factors(self, chunk: Chunk) -> tuple[Prior, dense.Factors]:
+        prior = self._prior(chunk)
+        tracked = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (self.table, *prior))
+        factors = None if tracked else self.cache.entries.get(chunk.key)
+        if factors is None:
+            factors = dense.factorize(prior, *self._training_data(chunk))
+            if not tracked and not torch.is_inference_mode_enabled():
+                self.cache.keep(chunk.key, factors, sum(tensor.nbytes for tensor in factors))
+        return prior, factors
+
+    def _predict(self, prior: Prior, factors: dense.Factors, x: Tensor) -> tuple[Tensor, Tensor]:
+        step = max(1, self.entries // (max(1, len(x)) * self.width))
+        loc, scale = _join([dense.predict(prior, factors, part) for part in x.flatten(1, 2).split(step, 1)], 1)
+        return loc.view(x.shape[:3]), scale.view(x.shape[:3])
+
+    def _queries_at_once(self, chunk: Chunk) -> int:
+        return self.entries // (max(1, len(chunk.members)) * self.width)
+
+    def _to_device(self, array: np.ndarray) -> Tensor:
+        return torch.tensor(array, device=self.table.device)
+
+
+def _join(parts: list[tuple[Tensor, Tensor]], dim: int) -> tuple[Tensor, Tensor]:
+    return torch.cat([loc for loc, _ in parts], dim), torch.cat([scale for _, scale in parts], dim)
