@@ -1,0 +1,140 @@
+"""The trained regressions of a map, applied to tables of standardised values."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..regression import FactorCache, Prior, Regressions
+from .hyperparameters import Hyperparameters
+from .recipe import Recipe
+from .standardization import Standardization
+from .window import Window
+
+DEFAULT_MEMORY_BUDGET = 2**30
+
+
+@dataclass
+class _Kept:
+    """What is kept for one element of the batch while θ and the data stay the same. It holds no autograd graph."""
+
+    caches: list[FactorCache]
+    priors: list[Prior] | None = None
+
+
+class Autoregression:
+    """A recipe with its θ and training data, both of which may be batched.
+
+    Distributions made from one another (expanded, conditioned, extended) share this object, and so its factors.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        standardization: Standardization,
+        theta: Hyperparameters | None,
+        y: Tensor,
+        *,
+        backend: str = "auto",
+        memory_budget: int = DEFAULT_MEMORY_BUDGET,
+    ) -> None:
+        self.recipe, self.standardization, self.theta, self.y = recipe, standardization, theta, y
+        self.backend, self.memory_budget = backend, memory_budget
+        self._member_axis = y.dim() - len(recipe.structure.shape) - 1
+        self._data_shape = y.shape[: self._member_axis]
+        self.batch_shape = torch.broadcast_shapes(self._data_shape, () if theta is None else theta.batch_shape)
+        self._forget()
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """2α', the same for every regression; infinite for a Gaussian autoregression."""
+        if self.theta is None:
+            return math.inf
+        num_rows = self.recipe.blocks[0].num_rows(self.y.shape[self._member_axis])
+        return 2 * float(self.recipe.variant.posterior_shape(num_rows))
+
+    def predict(self, element: int, window: Window, table: Tensor) -> tuple[Tensor, Tensor]:
+        """Centre and scale of each of the window's values given the earlier ones; 0 and 1 where it is not modelled."""
+        regressions = self.regressions(element)
+        loc, scale = torch.zeros_like(table), torch.ones_like(table)
+        for placement in window.placements:
+            points = torch.as_tensor(placement.points, device=table.device)
+            loc[points], scale[points] = regressions[placement.block].predict(table, placement.shifts)
+        mask = window.mask(table.device)
+        return loc[window.past_size :].where(mask, 0.0), scale[window.past_size :].where(mask, 1.0)
+
+    def draw(self, element: int, window: Window, past: Tensor, innovations: Tensor) -> Tensor:
+        """The window's values, each its centre plus its scale times its innovation, given the table of the past."""
+        regressions = self.regressions(element)
+        table = torch.cat([past, torch.zeros_like(innovations)])
+        for placement in window.placements:
+            # Points in the past are known, so any innovation will do for them.
+            own_rows = torch.as_tensor(placement.points - window.past_size, device=table.device).clamp(min=0)
+            table = regressions[placement.block].draw(table, innovations[own_rows], placement.shifts, placement.known)
+        return table[window.past_size :]
+
+    def regressions(self, element: int = 0) -> list[Regressions]:
+        """One batch of regressions for each block, for an element of the flattened batch."""
+        if torch.jit.is_tracing():
+            raise RuntimeError("Tracing would freeze a transport map at its first value; use jit_compile=False.")
+        theta = None if self.theta is None else self.theta.as_tensor(self.y.device)
+        self._forget_if_changed(theta)
+        if element not in self._kept:
+            share = self.memory_budget // (self.batch_shape.numel() * len(self.recipe.blocks))
+            self._kept[element] = _Kept([FactorCache(share) for _ in self.recipe.blocks])
+        kept, table = self._kept[element], self._table(element)
+
+        differentiate = theta is not None and theta.requires_grad
+        priors = None if differentiate else kept.priors
+        if priors is None:
+            own_theta = None if theta is None else theta.expand(*self.batch_shape, 6).reshape(-1, 6)[element]
+            priors = [block.prior(own_theta, self.recipe.variant, table) for block in self.recipe.blocks]
+            kept.priors = kept.priors if differentiate else priors
+        return [
+            Regressions(block.design, prior, table, block.rows, backend=self.backend, cache=cache)
+            for block, prior, cache in zip(self.recipe.blocks, priors, kept.caches, strict=True)
+        ]
+
+    def _table(self, element: int) -> Tensor:
+        members = self.y.reshape(-1, *self.y.shape[self._member_axis :]) if self._data_shape else self.y[None]
+        owners = torch.arange(len(members), device="cpu").reshape(self._data_shape).expand(self.batch_shape)
+        owner = int(owners.flatten()[element])
+        if self.theta is None:
+            return self.y.new_zeros((self.recipe.structure.size, 0), dtype=torch.float64)
+        if self.y.requires_grad and torch.is_grad_enabled():
+            return self.standardization.to_table(members[owner])
+        if owner not in self._tables:
+            with torch.inference_mode(False), torch.no_grad():
+                self._tables[owner] = self.standardization.to_table(members[owner])
+        return self._tables[owner]
+
+    def _forget_if_changed(self, theta: Tensor | None) -> None:
+        """Drop what is kept once an optimiser, or anything else, has updated θ or the data in place."""
+        data_version = _version(self.y)
+        theta_version: Any = None
+        if self.theta is not None and theta is not None:
+            # Values also reveal an update through `.data`, but reading them would stall a GPU.
+            on_cpu = theta.device.type == "cpu"
+            theta_version = theta.tolist() if on_cpu else [_version(value) for value in self.theta.as_dict().values()]
+        # Tensors made in inference mode cannot enter a later backward pass.
+        theta_version = (theta_version, torch.is_inference_mode_enabled())
+        if data_version != self._data_version:
+            self._forget()
+        if theta_version != self._theta_version:
+            self._kept = {}
+        self._data_version, self._theta_version = data_version, theta_version
+
+    def _forget(self) -> None:
+        self._tables: dict[int, Tensor] = {}
+        self._kept: dict[int, _Kept] = {}
+        self._data_version: int | None = None
+        self._theta_version: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_tables": {}, "_kept": {}}
+
+
+def _version(value: float | Tensor) -> int:
+    return value._version if isinstance(value, Tensor) and not value.is_inference() else 0

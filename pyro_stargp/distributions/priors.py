@@ -1,0 +1,88 @@
+"""From θ to the prior of each regression."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from ..regression import Prior
+
+# A kernel constant this large acts as a flat prior on the intercept, to six digits.
+FLAT_INTERCEPT = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """What a model adds to θ. The defaults are the published method.
+
+    The linear kernel is multiplied by `exp(linear1 + linear2 log l)`. The noise variance has a prior standard deviation
+    of `noise_spread` times its mean. `intercept` is the intercept's prior variance, in units of the noise variance.
+    With `level_off`, prior variances stop growing at 1, the variance of a standardised field.
+    """
+
+    linear1: float | Tensor = 0.0
+    linear2: float | Tensor = 0.0
+    noise_spread: float | Tensor = 4.0
+    intercept: float | Tensor = 0.0
+    flat_intercept: bool = False
+    level_off: bool = False
+
+    @property
+    def prior_shape(self) -> float | Tensor:
+        """α = 2 + 1/g², the shape of the noise variance's inverse-gamma prior."""
+        return 2 + 1 / self.noise_spread**2
+
+    def num_contrasts(self, num_rows: int) -> int:
+        """The rows that inform the noise variance: a flat intercept uses one up."""
+        return num_rows - self.flat_intercept
+
+    def posterior_shape(self, num_rows: int) -> float | Tensor:
+        """α' = α + n/2."""
+        return self.prior_shape + self.num_contrasts(num_rows) / 2
+
+
+def regression_prior(
+    theta: Tensor, variant: Variant, *, log_spacing: Tensor, has_inputs: Tensor, weights: Tensor | None, num_rows: int
+) -> Prior:
+    """The priors of regressions with the given spacings, for one θ of shape (6,)."""
+    d1, d2, sigma1, sigma2, q, gamma = theta.unbind()
+    log_noise = d1 + d2.exp() * log_spacing
+    log_nonlinear = sigma1 + sigma2.exp() * log_spacing
+    if variant.level_off:
+        log_noise, log_nonlinear = _level_off(log_noise), _level_off(log_nonlinear)
+
+    def everywhere(value: float | Tensor) -> Tensor:
+        return torch.as_tensor(value, dtype=theta.dtype, device=theta.device).expand(log_spacing.shape)
+
+    return Prior(
+        linear=has_inputs * torch.exp(variant.linear1 + variant.linear2 * log_spacing - log_noise),
+        nonlinear=has_inputs * torch.exp(log_nonlinear - log_noise),
+        constant=everywhere(FLAT_INTERCEPT if variant.flat_intercept else variant.intercept),
+        decay=everywhere(q.exp() / 2),
+        length=everywhere(gamma.exp()),
+        shape=everywhere(variant.posterior_shape(num_rows)),
+        rate=(variant.prior_shape - 1) * log_noise.exp(),
+        weights=weights,
+    )
+
+
+def gaussian_prior(weights: Tensor, variance: Tensor) -> Prior:
+    """The prior that leaves nothing to learn: without training rows, it predicts N(weights·x, variance)."""
+    zero, one = variance.new_zeros(()).expand_as(variance), variance.new_ones(()).expand_as(variance)
+    return Prior(
+        linear=zero, nonlinear=zero, constant=zero, decay=zero, length=one, shape=one, rate=variance, weights=weights
+    )
+
+
+def evidence_normalizer(prior: Prior, variant: Variant, num_rows: int) -> Tensor:
+    """What the engines leave out of each evidence term: α log β + lgamma(α') − lgamma(α) − (n/2) log 2π."""
+    shape = torch.as_tensor(variant.prior_shape, dtype=prior.rate.dtype, device=prior.rate.device)
+    half_rows = variant.num_contrasts(num_rows) / 2
+    return shape * prior.rate.log() + (shape + half_rows).lgamma() - shape.lgamma() - half_rows * math.log(2 * math.pi)
+
+
+def _level_off(log_variance: Tensor) -> Tensor:
+    """A smooth min(log variance, 0)."""
+    return -softplus(-log_variance, beta=4)

@@ -1,0 +1,106 @@
+"""A fitted distribution as plain settings and arrays, which any file format can hold without pickle."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry import Structure
+from ..regression import Rows
+from .autoregression import DEFAULT_MEMORY_BUDGET, Autoregression
+from .checks import as_values, check_engine, check_training_data
+from .hyperparameters import Hyperparameters
+from .priors import Variant
+from .recipe import Recipe
+from .standardization import Standardization
+from .summary import FitSummary
+from .transport_map import TransportMap
+
+
+@dataclass(frozen=True, eq=False)
+class SavedMap:
+    """The parts of a fitted distribution."""
+
+    recipe: Recipe
+    standardization: Standardization
+    theta: Hyperparameters | None
+    y: Tensor
+    marginal: Any
+    summary: FitSummary | None
+
+
+# The only classes that loading builds. Their names and constructor arguments are part of the model format.
+_CLASSES: dict[str, type] = {
+    kind.__name__: kind
+    for kind in (SavedMap, Recipe, Structure, Variant, Rows, Standardization, Hyperparameters, FitSummary)
+}
+
+
+def to_state(field: TransportMap) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Split a distribution over its training window into settings that JSON can hold, and named arrays."""
+    source = field.triangular.autoregression
+    saved = SavedMap(source.recipe, source.standardization, source.theta, source.y, field.marginal, field.summary)
+    arrays: dict[str, np.ndarray] = {}
+    return _encode(saved, "map", arrays), arrays
+
+
+def from_state(
+    settings: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+    *,
+    device: torch.device | str = "cpu",
+    backend: str = "auto",
+    memory_budget: int = DEFAULT_MEMORY_BUDGET,
+) -> TransportMap:
+    """Rebuild the distribution that `to_state` split."""
+    check_engine(backend, memory_budget)
+    saved = _decode(settings, arrays, device)
+    check_training_data(saved.recipe.structure, saved.y)
+    autoregression = Autoregression(
+        saved.recipe, saved.standardization, saved.theta, saved.y, backend=backend, memory_budget=memory_budget
+    )
+    return TransportMap.from_autoregression(autoregression, saved.summary).with_marginal(saved.marginal)
+
+
+def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, Tensor):
+        arrays[name] = value.detach().cpu().numpy()
+        return {"tensor": name}
+    if isinstance(value, np.ndarray):
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, tuple | list):
+        return [_encode(item, f"{name}_{index}", arrays) for index, item in enumerate(value)]
+    if isinstance(value, dict):
+        return {"dict": {key: _encode(item, f"{name}_{key}", arrays) for key, item in value.items()}}
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if _CLASSES.get(type(value).__name__) is not type(value):
+        raise ValueError(
+            f"A {type(value).__name__} cannot go into a model file; save the distribution with torch.save."
+        )
+    names = ["shifts", "columns"] if isinstance(value, Rows) else [field.name for field in fields(value)]
+    arguments = {key: _encode(getattr(value, key), f"{name}_{key}", arrays) for key in names}
+    return {"class": type(value).__name__, "arguments": arguments}
+
+
+def _decode(value: Any, arrays: dict[str, np.ndarray], device: torch.device | str) -> Any:
+    def decode_all(items: dict[str, Any]) -> dict[str, Any]:
+        return {key: _decode(item, arrays, device) for key, item in items.items()}
+
+    match value:
+        case {"tensor": name}:
+            return as_values(arrays[name], name).to(device)
+        case {"array": name}:
+            return arrays[name]
+        case {"dict": items}:
+            return decode_all(items)
+        case {"class": name, "arguments": arguments}:
+            return _CLASSES[name](**decode_all(arguments))
+        case list():
+            return tuple(_decode(item, arrays, device) for item in value)
+    return value

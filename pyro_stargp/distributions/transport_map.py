@@ -1,0 +1,273 @@
+"""The distribution of a new field given training fields."""
+
+from collections.abc import Iterable, Iterator
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import ComposeTransform, Transform, constraints
+
+from ..geometry import Structure
+from . import checks
+from .autoregression import DEFAULT_MEMORY_BUDGET, Autoregression
+from .batching import number_elements
+from .hyperparameters import Hyperparameters
+from .linear import LinearMap, linearize
+from .recipe import Recipe
+from .standardization import unit_standardization
+from .summary import FitSummary
+from .transform import AutoregressiveTransform
+from .window import Window
+
+
+class TransportMap(dist.TransformedDistribution):
+    """The predictive distribution of a new field, given training replicates `y`.
+
+    Along the structure's order, each value follows from its conditioning set x through a Gaussian-process regression
+    on the replicates, whose function and noise variance are integrated out:
+
+        y_i | x ~ StudentT(2α', kᵀG⁻¹y_i, sqrt(β'/α' · (1 + K(x, x) − kᵀG⁻¹k)))
+
+    The `event_shape` is the field's shape, and the `batch_shape` that of θ and of any leading axes of `y`. The data
+    are taken as given, so standardise them first, or use [`fit`][pyro_stargp.fit], which returns a `TransportMap` in
+    the data's own units.
+
+    Args:
+        structure: The order and the conditioning sets.
+        theta: The hyperparameters.
+        y: Training replicates, of shape `(..., n, *field)`.
+        backend: The engine: "simd" (CPU), "torch" (any device), or "auto" for the faster one.
+        memory_budget: Bytes that may be spent on keeping factors between calls; the rest is recomputed.
+        validate_args: Whether to check that values are finite, as in torch.
+
+    Example:
+        >>> import pyro_stargp as sg
+        >>> structure = sg.build_structure(torch.rand(20, 2), torch.arange(3.0)[:, None], ordering="time")
+        >>> theta = sg.Hyperparameters(d1=-1.0, d2=0.0, sigma1=-1.0, sigma2=0.0, q=-1.0, gamma=0.0)
+        >>> field = sg.TransportMap(structure, theta, torch.randn(8, 3, 20))
+        >>> draws = field.sample((5,))
+        >>> field.log_prob(draws).shape, field.prefix_condition(draws[0, :1]).event_shape
+        (torch.Size([5]), torch.Size([2, 20]))
+    """
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
+
+    def __init__(
+        self,
+        structure: Structure,
+        theta: Hyperparameters,
+        y: Tensor | np.ndarray,
+        *,
+        backend: str = "auto",
+        memory_budget: int = DEFAULT_MEMORY_BUDGET,
+        validate_args: bool | None = None,
+    ) -> None:
+        y = checks.as_values(y, "y")
+        validate = self._validate_args if validate_args is None else validate_args
+        checks.check_training_data(structure, y)
+        checks.check_theta(theta, validate=validate)
+        checks.check_engine(backend, memory_budget)
+        if validate:
+            checks.check_finite(y, "y", "training data must be finite here; fit() accepts gaps")
+        units = unit_standardization(len(structure.shape))
+        autoregression = Autoregression(
+            Recipe(structure), units, theta, y, backend=backend, memory_budget=memory_budget
+        )
+        self._assemble(_whole_window(autoregression), None, None, torch.Size(), validate_args)
+
+    @classmethod
+    def from_autoregression(cls, autoregression: Autoregression, summary: FitSummary | None) -> "TransportMap":
+        """The distribution of the training window under any recipe; `fit` and model files come in this way."""
+        field = cls.__new__(cls)
+        field._assemble(_whole_window(autoregression), None, summary, torch.Size(), None)
+        return field
+
+    def _assemble(
+        self,
+        triangular: AutoregressiveTransform,
+        marginal: Transform | None,
+        summary: FitSummary | None,
+        batch_shape: torch.Size,
+        validate_args: bool | None,
+    ) -> None:
+        self.triangular, self.marginal, self.summary = triangular, marginal, summary
+        zero = triangular.autoregression.y.new_zeros(())
+        shape = triangular.forward_shape((*batch_shape, *triangular.window.shape))
+        noise = dist.Normal(zero, zero + 1, validate_args=False).expand(shape).to_event(triangular.event_dim)
+        transforms: list[Transform] = [triangular] if marginal is None else [triangular, marginal]
+        super().__init__(noise, transforms, validate_args=validate_args)
+
+    def _replace(self, **changes: Any) -> "TransportMap":
+        parts = {
+            "triangular": self.triangular,
+            "marginal": self.marginal,
+            "summary": self.summary,
+            "batch_shape": self.batch_shape,
+            "validate_args": vars(self).get("_validate_args"),
+        }
+        field = type(self).__new__(type(self))
+        field._assemble(**(parts | changes))
+        return field
+
+    @property
+    def structure(self) -> Structure:
+        """The order and the conditioning sets, over the training window."""
+        return self.triangular.window.recipe.structure
+
+    @property
+    def theta(self) -> Hyperparameters | None:
+        """The hyperparameters; `None` for the Gaussian baseline, which has none of them."""
+        return self.triangular.autoregression.theta
+
+    @property
+    def y(self) -> Tensor:
+        """The training replicates, before any marginal transform is applied to the map's draws."""
+        return self.triangular.autoregression.y
+
+    @property
+    def modelled(self) -> np.ndarray:
+        """Which values count in `log_prob`: all but the constants and exact copies that `fit` found."""
+        return self.triangular.window.modelled
+
+    @property
+    def transform(self) -> Transform:
+        """The map from independent standard normals to fields; `transform.inv` goes back."""
+        return self.triangular if self.marginal is None else ComposeTransform(self.transforms)
+
+    @property
+    def can_extend(self) -> bool:
+        """Whether the regressions are shared across time, so that series can be of any length."""
+        return self.triangular.window.recipe.is_shared
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The exact log density of fields `(..., *field)`; −inf where extreme θ breaks the arithmetic."""
+        value = checks.as_values(value, "value")
+        self._check(value, "value", self.event_shape)
+        if self.marginal is None:
+            log_prob = self.triangular.log_prob(value)
+        else:
+            data = value.double()
+            latent = self.marginal.inv(data)
+            counted = torch.as_tensor(self.modelled, device=value.device)
+            stretch = self.marginal.log_abs_det_jacobian(latent, data).where(counted, 0.0)
+            log_prob = (self.triangular.log_prob(latent) - stretch.flatten(-self.event_dim).sum(dim=-1)).to(value.dtype)
+        return log_prob.expand(torch.broadcast_shapes(log_prob.shape, self.batch_shape))
+
+    def prefix_condition(self, past: Tensor) -> "TransportMap":
+        """The exact distribution of the remaining times, given the first ones.
+
+        Args:
+            past: Values of shape `(..., t, *rest)`, time being the field's first axis. Leading axes join the batch.
+        """
+        past = checks.as_values(past, "past")
+        if past.dim() < self.event_dim:
+            raise ValueError(f"past has shape {tuple(past.shape)}; keep its time axis, as in field[:1].")
+        self._check(past, "past", self.event_shape[1:])
+        num_frames = past.shape[-self.event_dim]
+        if num_frames >= self.event_shape[0]:
+            remedy = "pass fewer" + (", or call extend(steps) first" if self.can_extend else "")
+            raise ValueError(f"past has {num_frames} of the {self.event_shape[0]} times, so none remains; {remedy}.")
+        size = (self.triangular.window.start + num_frames) * self.triangular.window.recipe.frame_size
+        in_past = self.structure.order < size
+        if not self.can_extend and not in_past[: in_past.sum()].all():
+            raise ValueError(
+                'The past does not come first in this order; build the structure with ordering="time", '
+                "with time increasing along the field's first axis."
+            )
+        return self._replace(triangular=self.triangular.given(self._to_latent(past)))
+
+    def extend(self, steps: int) -> "TransportMap":
+        """The distribution of a series of `steps` times, which may be longer than the training window.
+
+        Beyond that window a cycle found in the mean and scale repeats; otherwise they stay at their last values.
+        """
+        if not isinstance(steps, Integral) or steps < 1:
+            raise ValueError(f"steps is {steps!r}; pass a whole number of at least 1.")
+        if steps == self.event_shape[0]:
+            return self
+        self._check_can_extend()
+        old = self.triangular
+        window = Window(old.window.recipe, old.window.standardization, old.window.start, old.window.start + steps)
+        return self._replace(triangular=AutoregressiveTransform(old.autoregression, window, old.elements, old.past))
+
+    def stream(self, noise: Iterable[Tensor], past: Tensor | None = None) -> Iterator[Tensor]:
+        """Draw B series of any length in constant memory, piece by piece.
+
+        Args:
+            noise: Consecutive pieces of standard normals, each of shape `(B, times, *rest)`.
+            past: Times before the first piece, `(t, *rest)` or `(B, t, *rest)`.
+        """
+        self._check_can_extend()
+        field = self if past is None else self.extend(past.shape[-self.event_dim] + 1).prefix_condition(past)
+        pieces = field.triangular.stream(noise)
+        return pieces if self.marginal is None else map(self.marginal, pieces)
+
+    def linearize(self) -> LinearMap:
+        """The Gaussian autoregression closest to the map, before any marginal transform."""
+        return linearize(self.triangular)
+
+    def with_marginal(self, marginal: Transform | None) -> "TransportMap":
+        """The distribution of `marginal(field)`, for an elementwise monotone transform that does not depend on time."""
+        return self._replace(marginal=marginal)
+
+    def expand(self, batch_shape: Iterable[int], _instance: None = None) -> "TransportMap":  # type: ignore[override]
+        """The same distribution with a larger batch shape. It shares the factors."""
+        batch_shape = torch.Size(batch_shape)
+        if torch.broadcast_shapes(batch_shape, self.batch_shape) != batch_shape:
+            raise ValueError(f"Batch shape {tuple(self.batch_shape)} cannot shrink to {tuple(batch_shape)}.")
+        return self._replace(batch_shape=batch_shape)
+
+    def reshape_batch(self, batch_shape: Iterable[int]) -> "TransportMap":
+        """The same distribution with its batch axes reshaped. It shares the factors."""
+        batch_shape, old = torch.Size(batch_shape), self.triangular
+        elements = np.broadcast_to(old.elements, self.batch_shape).reshape(batch_shape)
+        frames = old.past.shape[-self.event_dim :]
+        past = old.past.expand(*self.batch_shape, *frames).reshape(*batch_shape, *frames)
+        triangular = AutoregressiveTransform(old.autoregression, old.window, elements, past)
+        return self._replace(triangular=triangular, batch_shape=batch_shape)
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "TransportMap":
+        """The same distribution on another device, or drawing in another dtype."""
+        old, source = self.triangular, self.triangular.autoregression
+        autoregression = Autoregression(
+            source.recipe,
+            source.standardization,
+            None if source.theta is None else source.theta.to(device, dtype),
+            source.y.to(device=device, dtype=dtype),
+            backend=source.backend,
+            memory_budget=source.memory_budget,
+        )
+        triangular = AutoregressiveTransform(autoregression, old.window, old.elements, old.past.to(device=device))
+        movable = device is not None and hasattr(self.marginal, "to")
+        marginal = self.marginal.to(device) if movable else self.marginal  # type: ignore[union-attr]
+        return self._replace(triangular=triangular, marginal=marginal)
+
+    def __repr__(self) -> str:
+        return f"TransportMap(batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)})"
+
+    def _to_latent(self, values: Tensor) -> Tensor:
+        return values if self.marginal is None else self.marginal.inv(values.double())
+
+    def _check(self, values: Tensor, name: str, trailing_shape: tuple[int, ...]) -> None:
+        checks.check_trailing_shape(values, trailing_shape, name)
+        if self._validate_args and not values.is_meta:
+            checks.check_finite(values, name, "fill masked members with any finite value; for gaps use sg.score")
+            if self.marginal is not None and not self.marginal.codomain.check(values).all():
+                raise ValueError(f"{name} lies outside the support {self.marginal.codomain}; check its units.")
+
+    def _check_can_extend(self) -> None:
+        if not self.can_extend:
+            raise ValueError(
+                "Each time has its own regressions here, so series have the training length; "
+                'for other lengths fit with share=True, under ordering="time".'
+            )
+
+
+def _whole_window(autoregression: Autoregression) -> AutoregressiveTransform:
+    shape = autoregression.recipe.structure.shape
+    window = Window(autoregression.recipe, autoregression.standardization, 0, shape[0])
+    no_past = autoregression.y.new_zeros((0, *shape[1:]), dtype=torch.float64)
+    return AutoregressiveTransform(autoregression, window, number_elements(autoregression.batch_shape), no_past)

@@ -1,0 +1,68 @@
+"""Fitting a map to complete, real-valued replicates."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..distributions import FitSummary, TransportMap
+from ..distributions.autoregression import DEFAULT_MEMORY_BUDGET, Autoregression
+from ..distributions.checks import check_choice, check_engine, check_finite, check_training_data
+from ..geometry import Structure
+from .estimate import Estimate, FitWarning
+from .members import Members
+from .paper import fit_paper
+
+METHODS = ("auto", "paper", "gaussian")
+
+
+def fit_latent(
+    structure: Structure,
+    y: Tensor,
+    method: str = "auto",
+    *,
+    backend: str = "auto",
+    memory_budget: int = DEFAULT_MEMORY_BUDGET,
+    **choices: Any,
+) -> TransportMap:
+    """Fit one of the methods to replicates `y` (n, *field); the arguments are those of `fit`."""
+    check_choice("method", method, METHODS)
+    check_engine(backend, memory_budget)
+    check_training_data(structure, y)
+    if y.dim() != len(structure.shape) + 1:
+        raise ValueError(f"y has shape {tuple(y.shape)}; fit takes one set of replicates, of shape (n, *field).")
+    check_finite(y, "y", "mark missing values with NaN, and nothing with infinity")
+    y = y.detach().contiguous()
+    members = Members(y, structure.shape[0] if structure.has_fixed_places else 1)
+    estimate = fit_paper(structure, members, backend)
+    if not estimate.optimum.converged:
+        message = "The fit did not converge; check the data for fill values and outliers, and the draws by eye."
+        warnings.warn(message, FitWarning, stacklevel=3)
+    autoregression = Autoregression(
+        estimate.recipe, estimate.standardization, estimate.theta, y, backend=backend, memory_budget=memory_budget
+    )
+    return TransportMap.from_autoregression(autoregression, summarize(method, estimate, len(y)))
+
+
+def summarize(method: str, estimate: Estimate, num_members: int) -> FitSummary:
+    """Put an estimate into words."""
+    structure, optimum = estimate.recipe.structure, estimate.optimum
+    varies = np.broadcast_to(estimate.standardization.scale > 0, structure.shape)
+    num_constants = int((~varies).sum())
+    num_copies = int(varies.sum() - estimate.standardization.modelled(structure.shape).sum())
+    lines = {
+        "method": method,
+        "training data": f"{num_members:,} × {structure.size:,} values",
+        "ordering": f"{structure.ordering or 'as given'}, m = {structure.num_neighbors} neighbours",
+    }
+    if num_constants:
+        lines["constants"] = f"{num_constants:,} values never vary: drawn constant, left out of scores"
+    if num_copies:
+        lines["copies"] = f"{num_copies:,} values are exact copies of others: drawn equal, counted once"
+    lines |= estimate.lines
+    if estimate.theta is not None:
+        lines["theta"] = ", ".join(f"{name} = {value:.3g}" for name, value in estimate.theta.as_dict().items())
+    outcome = "converged" if optimum.converged else "did NOT converge"
+    lines["convergence"] = f"{outcome} after {optimum.evaluations} evaluations"
+    return FitSummary(method, optimum.converged, lines, {"method": method} | estimate.options)
