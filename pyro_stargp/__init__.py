@@ -6,12 +6,22 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from .distributions import Hyperparameters, IntegratedTransportMap, TransportMap
+    from .diagnostics import to_arviz
+    from .distributions import (
+        CensoredMap,
+        Hyperparameters,
+        IntegratedTransportMap,
+        TransportMap,
+        forecast,
+        sample_hyperparameters,
+        score,
+    )
     from .fields import Emulator, split_record
     from .fitting import fit
     from .geometry import Scales, Structure, build_structure, estimate_scales, sphere_coordinates
 
 __all__ = [
+    "CensoredMap",
     "Emulator",
     "Hyperparameters",
     "IntegratedTransportMap",
@@ -22,8 +32,12 @@ __all__ = [
     "build_structure",
     "estimate_scales",
     "fit",
+    "forecast",
+    "sample_hyperparameters",
+    "score",
     "sphere_coordinates",
     "split_record",
+    "to_arviz",
 ]
 
 _LAYERS = ("geometry", "distributions", "fitting", "fields", "diagnostics")

@@ -1,0 +1,4 @@
+
+from .inference_data import to_arviz
+
+__all__ = ["to_arviz"]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..regression import FactorCache, Prior, Regressions
+from .guards import refuse_tracing
 from .hyperparameters import Hyperparameters
 from .recipe import Recipe
 from .standardization import Standardization
@@ -77,8 +78,7 @@ class Autoregression:
 
     def regressions(self, element: int = 0) -> list[Regressions]:
         """One batch of regressions for each block, for an element of the flattened batch."""
-        if torch.jit.is_tracing():
-            raise RuntimeError("Tracing would freeze a transport map at its first value; use jit_compile=False.")
+        refuse_tracing()
         theta = None if self.theta is None else self.theta.as_tensor(self.y.device)
         self._forget_if_changed(theta)
         if element not in self._kept:

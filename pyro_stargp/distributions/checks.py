@@ -1,6 +1,7 @@
 """Checks of what users pass to the distributions."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -40,6 +41,14 @@ def check_finite(values: Tensor, name: str, remedy: str) -> None:
         return
     index = tuple(int(i) for i in np.unravel_index(int((~values.isfinite()).byte().argmax()), values.shape))
     raise ValueError(f"{name}{list(index) or ''} is {values[index].item()}; {remedy}.")
+
+
+def check_expansion(old: torch.Size, new: Iterable[int]) -> torch.Size:
+    """Return `new` as a batch shape, refusing one that `old` does not broadcast to."""
+    new = torch.Size(new)
+    if len(new) < len(old) or any(a not in (1, b) for a, b in zip(reversed(old), reversed(new), strict=False)):
+        raise ValueError(f"Batch shape {tuple(old)} does not broadcast to {tuple(new)}; expand only axes of length 1.")
+    return new
 
 
 def check_training_data(structure: Structure, y: Tensor) -> None:

@@ -3,8 +3,13 @@
 from dataclasses import dataclass, fields
 from numbers import Real
 
+import pyro
+import pyro.distributions as dist
 import torch
 from torch import Tensor
+
+# The mean and standard deviation of each hyperparameter's normal prior.
+_PRIOR = {"d1": (-1, 2), "d2": (0, 1), "sigma1": (-2, 3), "sigma2": (0, 1), "q": (-1, 1), "gamma": (0, 1.5)}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,3 +88,25 @@ class Hyperparameters:
                 for name, value in self.as_dict().items()
             }
         )
+
+
+def sample_hyperparameters(prefix: str = "", *, device: torch.device | str | None = None) -> Hyperparameters:
+    """Draw θ in a Pyro model from a weakly informative prior, at six float64 sample sites named after its parts.
+
+        d1 ~ N(−1, 2²),  sigma1 ~ N(−2, 3²),  gamma ~ N(0, 1.5²),  q ~ N(−1, 1),  d2, sigma2 ~ N(0, 1)
+
+    It suits data with a variance near 1, and coordinates scaled so that their correlation fades over a distance near 1.
+
+    Args:
+        prefix: Put before each site's name, for models with several maps.
+        device: Where to draw.
+
+    Example:
+        >>> with pyro.plate("maps", 3):
+        ...     theta = sample_hyperparameters()
+        >>> theta.batch_shape
+        torch.Size([3])
+    """
+    parameters = torch.tensor(list(_PRIOR.values()), dtype=torch.float64, device=device)
+    priors = {name: dist.Normal(mean, sd) for name, (mean, sd) in zip(_PRIOR, parameters, strict=True)}
+    return Hyperparameters(**{name: pyro.sample(prefix + name, prior) for name, prior in priors.items()})

@@ -1,9 +1,9 @@
 """The joint distribution of the training fields."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -12,13 +12,16 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..geometry import Structure
-from ..regression import Regressions
-from . import checks
+from ..regression import Prior, Regressions
+from . import checks, guards
 from .batching import apply_by_element, number_elements
 from .hyperparameters import Hyperparameters
 from .priors import Variant, evidence_normalizer
 from .recipe import Block, Recipe
 from .student import normal_to_student, student_log_prob
+from .subsampling import PointTerms
+
+_PUBLISHED = Variant()
 
 
 class IntegratedTransportMap(TorchDistribution):
@@ -65,7 +68,7 @@ class IntegratedTransportMap(TorchDistribution):
         if not isinstance(num_replicates, Integral) or num_replicates < 1:
             raise ValueError(f"num_replicates is {num_replicates!r}; pass a whole number of at least 1.")
         self.structure, self.theta, self.num_replicates, self.backend = structure, theta, num_replicates, backend
-        self._block = Recipe(structure).blocks[0]
+        self.block = Recipe(structure).blocks[0]
         super().__init__(theta.batch_shape, torch.Size((num_replicates, *structure.shape)), validate_args)
 
     @property
@@ -73,77 +76,112 @@ class IntegratedTransportMap(TorchDistribution):
         return constraints.independent(constraints.real, self.event_dim)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """The integrated log likelihood of replicates `(..., n, *field)`; −inf where extreme θ breaks the arithmetic."""
+        """The integrated log likelihood of replicates `(..., n, *field)`; −inf where extreme θ breaks the numerics."""
+        value = self._check(value)
+        return self.log_prob_terms(self.block, value.flatten(1 - self.event_dim)).sum(dim=-1).to(value.dtype)
 
-        def log_evidence(theta: Tensor, table: Tensor) -> Tensor:
-            prior = self._block.prior(theta, Variant(), table)
-            terms = Regressions(self._block.design, prior, table, backend=self.backend).evidence()
-            total = (terms + evidence_normalizer(prior, Variant(), self.num_replicates)).sum()
-            return total.masked_fill(total.isnan(), -torch.inf)
+    def log_prob_terms(self, block: Block, values: Tensor) -> Tensor:
+        """The float64 term of each of a block's regressions, for flat replicates `(..., n, points)`."""
 
-        return self._each(log_evidence, value)
+        def terms(prior: Prior, table: Tensor) -> Tensor:
+            evidence = Regressions(block.design, prior, table, backend=self.backend).evidence()
+            evidence = evidence + evidence_normalizer(prior, _PUBLISHED, self.num_replicates)
+            return evidence.masked_fill(evidence.isnan(), -torch.inf)
+
+        return self._each(terms, block, values)
 
     def leave_one_out_log_prob(self, value: Tensor) -> Tensor:
         """The log density of each replicate given the others, `(..., n)`. It has no gradient."""
+        value, design = self._check(value), self.block.design
+        degrees = 2 * float(_PUBLISHED.posterior_shape(self.num_replicates - 1))
 
-        def leave_one_out(theta: Tensor, table: Tensor) -> Tensor:
-            prior = self._block.prior(theta, Variant(), table)
-            loc, scale = Regressions(self._block.design, prior, table, backend=self.backend).leave_one_out()
-            residuals = (table[torch.tensor(self._block.design.targets, device=table.device)] - loc) / scale
-            degrees = 2 * float(Variant().posterior_shape(self.num_replicates - 1))
+        def leave_one_out(prior: Prior, table: Tensor) -> Tensor:
+            loc, scale = Regressions(design, prior, table, backend=self.backend).leave_one_out()
+            residuals = (table[torch.tensor(design.targets, device=table.device)] - loc) / scale
             return (student_log_prob(residuals, degrees) - scale.log()).sum(dim=0)
 
         with torch.no_grad():
-            return self._each(leave_one_out, value)
+            return self._each(leave_one_out, self.block, value.flatten(1 - self.event_dim)).to(value.dtype)
 
-    def _each(self, function: Any, value: Tensor) -> Tensor:
-        """Apply `function(θ, table)` to every set of replicates in `value`."""
-        if torch.jit.is_tracing():
-            raise RuntimeError("Tracing would freeze a transport map at its first value; use jit_compile=False.")
-        value = checks.as_values(value, "value")
-        checks.check_trailing_shape(value, self.event_shape, "value")
-        if self._validate_args:
-            checks.check_finite(value, "value", "replicates must be finite here; fit() accepts gaps")
-        thetas = self.theta.as_tensor(value.device).reshape(-1, 6)
+    def subsample(self, indices: Tensor | np.ndarray) -> PointTerms:
+        """The likelihood's terms for some points, as a batch. Their cost does not depend on the size of the field.
 
-        def for_element(element: int, sets: Tensor) -> Tensor:
-            return torch.stack([function(thetas[element], y.flatten(1).T.double().contiguous()) for y in sets])
+        Observe the whole data in a subsampled plate, which scales the terms to an unbiased estimate of `log_prob`:
 
-        elements = np.broadcast_to(number_elements(self.theta.batch_shape), self.batch_shape)
-        return apply_by_element(for_element, elements, (value,), self.event_dim).to(value.dtype)
+            with pyro.plate("points", len(structure.order), subsample_size=256) as indices:
+                pyro.sample("y", joint.subsample(indices), obs=y)
 
-    def rsample(self, sample_shape: Iterable[int] = ()) -> Tensor:  # type: ignore[override]
-        """Draw exactly, by the chain rule: each replicate from the predictive given those before it."""
-        tensors = [value for value in self.theta.as_dict().values() if isinstance(value, Tensor)]
-        dtype = tensors[0].dtype if tensors else torch.get_default_dtype()
+        Args:
+            indices: Positions in the structure's order.
+        """
+        return PointTerms(self, indices)
+
+    def rsample(self, sample_shape: Iterable[int] = ()) -> Tensor:
+        """Draw exactly, by the chain rule: each replicate from the predictive given those before it.
+
+        Draws have the dtype and the device of θ.
+        """
+        guards.refuse_tracing()
+        guards.refuse_mask_within_event(self.batch_shape, self.event_shape)
         thetas = self.theta.as_tensor().reshape(-1, 6)
         noise = torch.randn(self.shape(torch.Size(sample_shape)), dtype=torch.float64, device=thetas.device)
 
         def for_element(element: int, sets: Tensor) -> Tensor:
-            return torch.stack([self._draw(self._block, thetas[element], z) for z in sets])
+            return torch.stack([self._draw(thetas[element], z) for z in sets]) if len(sets) else sets
 
         elements = number_elements(self.theta.batch_shape)
-        return apply_by_element(for_element, elements, (noise,), self.event_dim).to(dtype)
+        return apply_by_element(for_element, elements, (noise,), self.event_dim).to(self._dtype)
 
-    def _draw(self, block: Block, theta: Tensor, noise: Tensor) -> Tensor:
-        table = noise.new_zeros((self.structure.size, 0))
-        targets = torch.tensor(block.design.targets, device=noise.device)
-        for count, z in enumerate(noise.flatten(1)):
-            regressions = Regressions(block.design, block.prior(theta, Variant(), table), table, backend=self.backend)
-            innovations = normal_to_student(z[targets], 2 * float(Variant().posterior_shape(count)))
-            table = torch.cat(
-                [table, regressions.draw(torch.zeros_like(z)[:, None], innovations[:, None, None])], dim=1
-            )
-        return table.T.reshape(noise.shape)
-
-    def expand(self, batch_shape: Iterable[int], _instance: None = None) -> "IntegratedTransportMap":  # type: ignore[override]
+    def expand(self, batch_shape: Iterable[int], _instance: None = None) -> "IntegratedTransportMap":
         """The same distribution with a larger batch shape."""
-        batch_shape = torch.Size(batch_shape)
-        if torch.broadcast_shapes(batch_shape, self.batch_shape) != batch_shape:
-            raise ValueError(f"Batch shape {tuple(self.batch_shape)} cannot shrink to {tuple(batch_shape)}.")
+        guards.refuse_misaligned_draws(self.event_shape)
         expanded = copy.copy(self)
-        expanded._batch_shape = batch_shape
+        expanded._batch_shape = checks.check_expansion(self.batch_shape, batch_shape)
         return expanded
+
+    def to(
+        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
+    ) -> "IntegratedTransportMap":
+        """The same distribution, drawing on another device or in another dtype."""
+        moved = copy.copy(self)
+        moved.theta = Hyperparameters.from_tensor(self.theta.as_tensor(device).to(dtype or self._dtype))
+        return moved
 
     def __repr__(self) -> str:
         return f"IntegratedTransportMap(batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)})"
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        tensors = (value for value in self.theta.as_dict().values() if isinstance(value, Tensor))
+        return next((value.dtype for value in tensors if value.is_floating_point()), torch.get_default_dtype())
+
+    def _check(self, value: Tensor) -> Tensor:
+        value = checks.as_values(value, "value")
+        checks.check_trailing_shape(value, self.event_shape, "value")
+        if self._validate_args:
+            checks.check_finite(value, "value", "replicates must be finite here; fit() accepts gaps")
+        return value
+
+    def _each(self, function: Callable[[Prior, Tensor], Tensor], block: Block, values: Tensor) -> Tensor:
+        """Apply `function(prior, table)` to every set of flat replicates, under its own θ."""
+        guards.refuse_tracing()
+        thetas = self.theta.as_tensor(values.device).reshape(-1, 6)
+
+        def for_element(element: int, sets: Tensor) -> Tensor:
+            tables = (y.T.double().contiguous() for y in sets)
+            return torch.stack([function(block.prior(thetas[element], _PUBLISHED, table), table) for table in tables])
+
+        # Expansion repeats results, so it is left until they are computed.
+        result = apply_by_element(for_element, number_elements(self.theta.batch_shape), (values,), 2)
+        return result.expand(*torch.broadcast_shapes(result.shape[:-1], self.batch_shape), -1)
+
+    def _draw(self, theta: Tensor, noise: Tensor) -> Tensor:
+        design = self.block.design
+        table = noise.new_zeros((self.structure.size, 0))
+        targets = torch.tensor(design.targets, device=noise.device)
+        for count, z in enumerate(noise.flatten(1)):
+            regressions = Regressions(design, self.block.prior(theta, _PUBLISHED, table), table, backend=self.backend)
+            innovations = normal_to_student(z[targets], 2 * float(_PUBLISHED.posterior_shape(count)))
+            replicate = regressions.draw(torch.zeros_like(z)[:, None], innovations[:, None, None])
+            table = torch.cat([table, replicate], dim=1)
+        return table.T.reshape(noise.shape)

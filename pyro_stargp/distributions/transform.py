@@ -10,6 +10,7 @@ from torch.distributions import Transform, constraints
 from .autoregression import Autoregression
 from .batching import apply_by_element
 from .checks import check_trailing_shape
+from .guards import refuse_misaligned_draws
 from .student import normal_to_student, student_log_prob, student_to_normal
 from .window import Window
 
@@ -51,6 +52,8 @@ class AutoregressiveTransform(Transform):
     inverse_shape = forward_shape
 
     def _call(self, z: Tensor) -> Tensor:
+        refuse_misaligned_draws(self.window.shape)
+
         def draw(element: int, noise: Tensor, past: Tensor) -> Tensor:
             return self.window.units.from_table(self._draw(element, self.window, noise, past), self.window.shape)
 
@@ -92,7 +95,7 @@ class AutoregressiveTransform(Transform):
         return AutoregressiveTransform(self.autoregression, window, self.elements, past)
 
     def stream(self, noise: Iterable[Tensor]) -> Iterator[Tensor]:
-        """Map consecutive pieces (B, frames, *rest) of noise, from the window's start on, keeping only recent frames."""
+        """Map consecutive pieces (B, frames, *rest) of noise, from the window's start on, in constant memory."""
         recipe, standardization = self.window.recipe, self.window.standardization
         start, past = self.window.start, self.past
         for piece in noise:

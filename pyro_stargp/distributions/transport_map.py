@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import ComposeTransform, Transform, constraints
 
 from ..geometry import Structure
-from . import checks
+from . import checks, guards
 from .autoregression import DEFAULT_MEMORY_BUDGET, Autoregression
 from .batching import number_elements
 from .hyperparameters import Hyperparameters
@@ -19,6 +19,7 @@ from .linear import LinearMap, linearize
 from .recipe import Recipe
 from .standardization import unit_standardization
 from .summary import FitSummary
+from .support import FieldSupport
 from .transform import AutoregressiveTransform
 from .window import Window
 
@@ -142,6 +143,21 @@ class TransportMap(dist.TransformedDistribution):
         """Whether the regressions are shared across time, so that series can be of any length."""
         return self.triangular.window.recipe.is_shared
 
+    @property
+    def support(self) -> FieldSupport:
+        """The fields that can occur. Through it, autoguides and NUTS work in standardised units."""
+        return FieldSupport(self.triangular.window, self.marginal)
+
+    def sample(self, sample_shape: Iterable[int] = ()) -> Tensor:
+        """Draw fields of shape `(*sample_shape, *batch_shape, *field)`."""
+        with torch.no_grad():
+            return self.rsample(sample_shape)
+
+    def rsample(self, sample_shape: Iterable[int] = ()) -> Tensor:
+        """Draw fields that are differentiable in θ, the training data and the past."""
+        guards.refuse_mask_within_event(self.batch_shape, self.event_shape)
+        return super().rsample(torch.Size(sample_shape))
+
     def log_prob(self, value: Tensor) -> Tensor:
         """The exact log density of fields `(..., *field)`; −inf where extreme θ breaks the arithmetic."""
         value = checks.as_values(value, "value")
@@ -215,10 +231,8 @@ class TransportMap(dist.TransformedDistribution):
 
     def expand(self, batch_shape: Iterable[int], _instance: None = None) -> "TransportMap":  # type: ignore[override]
         """The same distribution with a larger batch shape. It shares the factors."""
-        batch_shape = torch.Size(batch_shape)
-        if torch.broadcast_shapes(batch_shape, self.batch_shape) != batch_shape:
-            raise ValueError(f"Batch shape {tuple(self.batch_shape)} cannot shrink to {tuple(batch_shape)}.")
-        return self._replace(batch_shape=batch_shape)
+        guards.refuse_misaligned_draws(self.event_shape)
+        return self._replace(batch_shape=checks.check_expansion(self.batch_shape, batch_shape))
 
     def reshape_batch(self, batch_shape: Iterable[int]) -> "TransportMap":
         """The same distribution with its batch axes reshaped. It shares the factors."""
