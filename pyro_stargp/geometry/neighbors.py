@@ -10,9 +10,26 @@ from .._jit import kernel
 from .._progress import progress_bar
 from .._threads import run_in_pieces
 from .coordinates import finite_array
-from .tree import CHILD, LOWEST, START, STOP, TIED, Tree, box_distance, build_tree, point_distance, unit_of_length
+from .tree import (
+    CHILD,
+    LEAF_SIZE,
+    LOWEST,
+    START,
+    STOP,
+    TIED,
+    Tree,
+    box_distance,
+    build_tree,
+    point_distance,
+    precedes,
+    unit_of_length,
+)
 
 _NEIGHBORS_PER_CALL = 120_000
+# Multiples of the typical squared radius to try in turn.
+_WIDENINGS = (1.3, 3.0, np.inf)
+# Candidates are thinned when there are this many times more than wanted.
+_SURPLUS = 3
 
 
 def nearest_earlier(ordered_points: Any, num_neighbors: int) -> tuple[np.ndarray, np.ndarray]:
@@ -30,19 +47,22 @@ def nearest_earlier(ordered_points: Any, num_neighbors: int) -> tuple[np.ndarray
     points = points.reshape(len(points), -1)
     neighbors = np.full((len(points), num_neighbors), -1, np.int32)
     nearest = np.full(len(points), np.inf)
+    room = _SURPLUS * num_neighbors + LEAF_SIZE
     piece = max(_NEIGHBORS_PER_CALL // num_neighbors, 1)
 
     with progress_bar("neighbours", len(points)) as bar:
 
         def search(tree: Tree, first: int, start: int, stop: int) -> None:
-            stack = np.empty(len(tree.nodes) + 1, np.int64)
-            scratch = stack, np.empty(len(stack)), np.empty(num_neighbors)
-            bar.update(_search(*tree, start, stop, first, *scratch, neighbors, nearest))
+            queries = start + np.flatnonzero(tree.rows[start:stop] >= first)
+            stack, reaches = np.empty(len(tree.nodes) + 1, np.int64), np.empty(len(tree.nodes) + 1)
+            candidates = np.empty((2, room)), np.empty((2, room), np.int32), np.empty(room + 32, np.int64)
+            _search(*tree, queries, stack, reaches, *candidates, neighbors, nearest)
+            bar.update(len(queries))
 
         # The later part of each prefix searches a tree of that prefix alone, in which many points precede it.
         count = len(points)
         while count > 1:
-            first = count // 3 if count > 1000 else 1
+            first = count // 2 if count > 1000 else 1
             run_in_pieces(partial(search, build_tree(points[:count] / unit), first), count, piece)
             count = first
     return neighbors, np.sqrt(nearest) * unit
@@ -61,60 +81,86 @@ def _search(
     nodes: np.ndarray,
     boxes: np.ndarray,
     axes: tuple[int, ...],
-    start: int,
-    stop: int,
-    first: int,
+    queries: np.ndarray,
     stack: np.ndarray,
     reaches: np.ndarray,
     distances: np.ndarray,
+    found: np.ndarray,
+    keys: np.ndarray,
     neighbors: np.ndarray,
     nearest: np.ndarray,
-) -> int:
-    """Find the neighbours of the points in slots start:stop whose position is at least `first`; count those points."""
-    done = 0
-    for query in range(start, stop):
+) -> None:
+    """Find the neighbours of the points in the slots `queries`. All distances are squared.
+
+    Consecutive queries lie close together and need much the same radius. So each gathers what lies within a little
+    more than the last radius and sorts once; only if that yields too few does it search again, more widely.
+    """
+    typical = np.inf
+    for query in queries:
         position = np.int64(rows[query])
-        if position < first:
-            continue
-        found = neighbors[position]
-        last = min(len(found), position) - 1
-        filled, worst, worst_row = 0, np.inf, position
-        stack[0], reaches[0], depth = 0, 0.0, 1
-        while depth:
-            depth -= 1
-            node, reach = np.uint64(stack[np.uint64(depth)]), reaches[np.uint64(depth)]
-            lowest = nodes[node, LOWEST]
-            if lowest >= position or not _precedes(reach, lowest, worst, worst_row):
-                continue
-            child = np.int64(nodes[node, CHILD])
-            if child:
-                left = box_distance(points, query, boxes, child, axes)
-                right = box_distance(points, query, boxes, child + 1, axes)
-                below, top = np.uint64(depth), np.uint64(depth + 1)
-                stack[below], reaches[below] = child + (right >= left), (left if left > right else right)
-                stack[top], reaches[top] = child + (right < left), (right if left > right else left)
-                depth += 2
-                continue
-            for slot in range(nodes[node, START], nodes[node, STOP]):
-                distance, row = point_distance(points, query, slot, axes), rows[np.uint64(slot)]
-                if (row < position) & _precedes(distance, row, worst, worst_row):
-                    k = min(filled, last)
-                    while k and _precedes(distance, row, distances[np.uint64(k - 1)], found[np.uint64(k - 1)]):
-                        distances[np.uint64(k)], found[np.uint64(k)] = (
-                            distances[np.uint64(k - 1)],
-                            found[np.uint64(k - 1)],
-                        )
-                        k -= 1
-                    distances[np.uint64(k)], found[np.uint64(k)] = distance, row
-                    filled += 1
-                    if filled > last:
-                        worst, worst_row = distances[last], found[last]
-        nearest[position] = distances[0]
-        done += 1
-    return done
+        wanted = min(neighbors.shape[1], position)
+        for widening in _WIDENINGS:
+            radius = typical * widening if widening < np.inf else np.inf
+            # No point or node beyond (limit, limit_row) can be among the nearest.
+            limit, limit_row, count = radius, position, np.int64(0)
+            stack[0], reaches[0], depth = 0, 0.0, 1
+            while depth:
+                depth -= 1
+                node, reach = np.uint64(stack[np.uint64(depth)]), reaches[np.uint64(depth)]
+                lowest = nodes[node, LOWEST]
+                if lowest >= position or not precedes(reach, lowest, limit, limit_row):
+                    continue
+                child = np.int64(nodes[node, CHILD])
+                if child:
+                    left = box_distance(points, query, boxes, child, axes)
+                    right = box_distance(points, query, boxes, child + 1, axes)
+                    near, far = (right, left) if left > right else (left, right)
+                    stack[np.uint64(depth)], reaches[np.uint64(depth)] = child + (right >= left), far
+                    depth += far <= limit * TIED
+                    stack[np.uint64(depth)], reaches[np.uint64(depth)] = child + (right < left), near
+                    depth += near <= limit * TIED
+                    continue
+                for slot in range(nodes[node, START], nodes[node, STOP]):
+                    distance, row = point_distance(points, query, slot, axes), rows[np.uint64(slot)]
+                    distances[0, np.uint64(count)], found[0, np.uint64(count)] = distance, row
+                    count += (row < position) & (distance <= limit * TIED)
+                if count >= (wanted if limit == np.inf else _SURPLUS * wanted):
+                    _sort(distances, found, keys, count)
+                    limit, limit_row, count = distances[0, wanted - 1], found[0, wanted - 1], wanted
+            if count >= wanted:
+                _sort(distances, found, keys, count)
+                if distances[0, wanted - 1] <= radius:
+                    break
+        needed = distances[0, wanted - 1]
+        typical = (needed + 3 * typical) / 4 if needed / 2 < typical < 2 * needed else needed
+        nearest[position] = distances[0, 0]
+        for k in range(wanted):
+            neighbors[np.uint64(position), k] = found[0, k]
 
 
-@kernel(inline="always")
-def _precedes(distance: float, row: int, other_distance: float, other_row: int) -> bool:
-    """Nearer, or tied and earlier."""
-    return (distance * TIED < other_distance) | ((distance <= other_distance * TIED) & (row < other_row))
+@kernel(no_cpython_wrapper=True)
+def _sort(distances: np.ndarray, found: np.ndarray, keys: np.ndarray, count: int) -> None:
+    """Sort the first `count` candidates in row 0 of `distances` and `found`; row 1 is scratch.
+
+    Counting the smaller of coarse integer keys takes no branches and is nearly right. Insertion then mends it.
+    """
+    largest = 1e-290
+    for k in range(count):
+        largest = distances[0, k] if distances[0, k] > largest else largest
+    scale = 1e6 * np.pi / largest  # Irrational, so that the simple fractions of a grid fall on no key's edge.
+    padded = (count + 31) // 32 * 32
+    for k in range(count):
+        keys[k] = np.int64(distances[0, k] * scale) << 32 | found[0, k]
+    for k in range(count, padded):
+        keys[np.uint64(k)] = 1 << 62
+    for k in range(count):
+        rank = 0
+        for other in range(padded):
+            rank += keys[other] < keys[k]
+        distances[1, np.uint64(rank)], found[1, np.uint64(rank)] = distances[0, k], found[0, k]
+    for k in range(count):
+        distance, row, to = distances[1, k], found[1, k], k
+        while to and precedes(distance, row, distances[0, np.uint64(to - 1)], found[0, np.uint64(to - 1)]):
+            distances[0, to], found[0, to] = distances[0, to - 1], found[0, to - 1]
+            to -= 1
+        distances[0, np.uint64(to)], found[0, np.uint64(to)] = distance, row

@@ -11,10 +11,11 @@ import numpy as np
 from .._jit import kernel
 from .._progress import progress_bar
 from .coordinates import Coordinates, read_coordinates
-from .tree import CHILD, START, STOP, TIED, box_distance, build_tree, point_distance, unit_of_length
+from .tree import CHILD, START, STOP, TIED, Tree, box_distance, build_tree, point_distance, precedes, unit_of_length
 
-_STEPS_PER_CALL = 20_000
-_TAKEN = -1.0
+_SLOTS_PER_CALL = 100_000
+# A round takes the gaps down to this share of the widest.
+_ROUND = 0.5
 
 
 def maximin_order(points: Any) -> np.ndarray:
@@ -80,16 +81,30 @@ def _farthest_first(points: np.ndarray, ranks: np.ndarray, groups: np.ndarray) -
     del points
 
     gaps = np.where(is_central[by_priority[tree.rows]], 2 * far, far)
-    queue = np.arange(len(tree.nodes))
-    best_gaps, best = np.empty(len(queue)), np.empty((len(queue), 2), np.int32)
-    _elect(tree.rows, tree.nodes, gaps, best_gaps, best, queue, len(queue))
-    order = np.empty(len(gaps), np.int32)
-    with progress_bar("ordering", len(order)) as bar:
-        for start in range(0, len(order), _STEPS_PER_CALL):
-            steps = order[start : start + _STEPS_PER_CALL]
-            _take_farthest(*tree, gaps, best_gaps, best, queue, steps)
-            bar.update(len(steps))
-    return by_priority[order]
+    _settle_gaps(tree, gaps)
+    # Sorting the settled gaps, widest first, recovers the order in which one point at a time would have been taken.
+    by_gap = np.argsort(gaps)
+    gaps = gaps[by_gap]
+    tie_classes = np.append(0, np.cumsum(gaps[:-1] < TIED * gaps[1:]))
+    return by_priority[np.sort(tie_classes << 32 | tree.rows[by_gap]) & 0xFFFFFFFF]
+
+
+def _settle_gaps(tree: Tree, gaps: np.ndarray) -> None:
+    """Take every point, in rounds from wide gaps to narrow, and leave minus its gap at that moment in `gaps`.
+
+    A point's gap is its squared distance to the nearest point taken so far.
+    """
+    count = len(gaps)
+    lists = (
+        np.empty((2, count), np.int32),
+        np.empty((2, count)),
+        np.zeros(count, bool),
+        np.empty(len(tree.nodes) + 1, np.int64),
+    )
+    with progress_bar("ordering", count) as bar:
+        while (widest := gaps.max()) > 0:
+            for start in range(0, count, _SLOTS_PER_CALL):
+                bar.update(_take_wide(*tree, gaps, widest, start, min(start + _SLOTS_PER_CALL, count), *lists))
 
 
 def _nearest_to_centre(points: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -103,69 +118,67 @@ def _nearest_to_centre(points: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _take_farthest(
+def _take_wide(
     points: np.ndarray,
     rows: np.ndarray,
     nodes: np.ndarray,
     boxes: np.ndarray,
     axes: tuple[int, ...],
     gaps: np.ndarray,
-    best_gaps: np.ndarray,
-    best: np.ndarray,
+    widest: float,
+    start: int,
+    stop: int,
+    slot_lists: np.ndarray,
+    gap_lists: np.ndarray,
+    is_waiting: np.ndarray,
     queue: np.ndarray,
-    order: np.ndarray,
-) -> None:
-    """Fill `order` with the next rows. A point's gap is its squared distance to the nearest point taken so far.
+) -> int:
+    """Leave no gap near `widest` in the slots start:stop, and return the number of points taken.
 
-    The point taken can narrow gaps only in nodes nearer than their widest gap: about N / k points at step k.
+    Always taking the widest gap of all would jump across memory. But a point may be taken early, with the same
+    outcome, if it is ahead of every point whose gap it would narrow. If it is not, it waits for the best of those.
     """
-    for step in range(len(order)):
-        taken, order[step] = np.int64(best[0, 0]), best[0, 1]
-        gaps[taken] = _TAKEN
-        queue[0], visited, queued = 0, 0, 1
-        while visited < queued:
-            node = np.uint64(queue[np.uint64(visited)])
-            visited += 1
-            child = np.int64(nodes[node, CHILD])
-            if child:
-                for side in range(2):
-                    queue[np.uint64(queued)] = child + side
-                    reach = box_distance(points, taken, boxes, child + side, axes)
-                    queued += reach <= best_gaps[np.uint64(child + side)]
-            else:
+    waiting, narrowed, waiting_gaps, narrowed_gaps = slot_lists[0], slot_lists[1], gap_lists[0], gap_lists[1]
+    taken = 0
+    for seed in range(start, stop):
+        depth = 0
+        while depth or gaps[np.uint64(seed)] > _ROUND * widest:
+            if not depth:
+                waiting[0], waiting_gaps[0], depth = seed, gaps[seed], 1
+            point = np.int64(waiting[depth - 1])
+            gap = gaps[point]
+            is_waiting[point] = gap == waiting_gaps[depth - 1]
+            if not is_waiting[point]:  # Taken, or narrowed while it waited.
+                depth -= 1
+                continue
+
+            queue[0], visited, queued, count = 0, 0, 1, 0
+            while visited < queued:
+                node = np.uint64(queue[np.uint64(visited)])
+                visited += 1
+                child = np.int64(nodes[node, CHILD])
+                if child:
+                    for side in range(2):
+                        queue[np.uint64(queued)] = child + side
+                        queued += box_distance(points, point, boxes, child + side, axes) < widest
+                    continue
                 for slot in range(nodes[node, START], nodes[node, STOP]):
-                    gap, distance = gaps[np.uint64(slot)], point_distance(points, taken, slot, axes)
-                    gaps[np.uint64(slot)] = distance if distance < gap else gap
-        _elect(rows, nodes, gaps, best_gaps, best, queue, queued)
+                    distance = point_distance(points, point, slot, axes)
+                    narrowed[np.uint64(count)], narrowed_gaps[np.uint64(count)] = slot, distance
+                    count += distance < gaps[np.uint64(slot)]
 
-
-@kernel
-def _elect(
-    rows: np.ndarray,
-    nodes: np.ndarray,
-    gaps: np.ndarray,
-    best_gaps: np.ndarray,
-    best: np.ndarray,
-    queue: np.ndarray,
-    queued: int,
-) -> None:
-    """Give each queued node, children first, its widest gap and that point's (slot, row); the lowest row wins ties."""
-    for entry in range(queued - 1, -1, -1):
-        node = np.uint64(queue[np.uint64(entry)])
-        child = np.int64(nodes[node, CHILD])
-        if child:
-            left, right = np.uint64(child), np.uint64(child + 1)
-            a, b = best_gaps[left], best_gaps[right]
-            right_wins = (b > a * TIED) | ((b * TIED >= a) & (best[right, 1] < best[left, 1]))
-            winner = np.uint64(child + right_wins)
-            best_gaps[node], best[node, 0], best[node, 1] = (a if a > b else b), best[winner, 0], best[winner, 1]
-        else:
-            widest = _TAKEN
-            for slot in range(nodes[node, START], nodes[node, STOP]):
-                gap = gaps[np.uint64(slot)]
-                widest = gap if gap > widest else widest
-            first = 1 << 62
-            for slot in range(nodes[node, START], nodes[node, STOP]):
-                key = np.int64(rows[np.uint64(slot)]) << 31 | slot
-                first = min(first, key if gaps[np.uint64(slot)] * TIED >= widest else 1 << 62)
-            best_gaps[node], best[node, 0], best[node, 1] = widest, first & (2**31 - 1), first >> 31
+            best, best_gap = point, gap
+            for k in range(count):
+                other = np.uint64(narrowed[k])
+                # Ties within a tolerance can run in a circle; passing over waiting points breaks it.
+                if precedes(best_gap, rows[other], gaps[other], rows[np.uint64(best)]) and not is_waiting[other]:
+                    best, best_gap = np.int64(other), gaps[other]
+            if best == point:
+                for k in range(count):
+                    gaps[np.uint64(narrowed[k])] = narrowed_gaps[k]
+                gaps[point] = -gap
+                taken += 1
+            else:
+                waiting[depth], waiting_gaps[depth] = best, best_gap
+                depth += 1
+    return taken

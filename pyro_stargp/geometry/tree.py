@@ -17,7 +17,7 @@ TIED = 1 + 1e-8
 # and LOWEST is the lowest original row among its points.
 START, STOP, CHILD, LOWEST = range(4)
 
-_LEAF_SIZE = 32
+LEAF_SIZE = 32
 _POINTS_PER_CALL = 10_000_000
 
 
@@ -56,7 +56,7 @@ def unit_of_length(points: np.ndarray) -> float:
     return float(np.ldexp(1.0, np.frexp(max(points.max(), -points.min()))[1]))
 
 
-@kernel(no_cpython_wrapper=True, forceinline=True)
+@kernel(no_cpython_wrapper=True, forceinline=True, fastmath={"contract"})
 def point_distance(points: np.ndarray, a: int, b: int, axes: tuple[int, ...]) -> float:
     """The squared distance between the points in two slots."""
     total = 0.0
@@ -66,7 +66,7 @@ def point_distance(points: np.ndarray, a: int, b: int, axes: tuple[int, ...]) ->
     return total
 
 
-@kernel(no_cpython_wrapper=True, forceinline=True)
+@kernel(no_cpython_wrapper=True, forceinline=True, fastmath={"contract"})
 def box_distance(points: np.ndarray, slot: int, boxes: np.ndarray, node: int, axes: tuple[int, ...]) -> float:
     """The squared distance from a point to a node's box."""
     total = 0.0
@@ -77,6 +77,12 @@ def box_distance(points: np.ndarray, slot: int, boxes: np.ndarray, node: int, ax
         step = x - (upper if inside > upper else inside)
         total += step * step
     return total
+
+
+@kernel(inline="always")
+def precedes(distance: float, row: int, other_distance: float, other_row: int) -> bool:
+    """Nearer, or tied and earlier."""
+    return (distance * TIED < other_distance) | ((distance <= other_distance * TIED) & (row < other_row))
 
 
 @kernel
@@ -108,7 +114,7 @@ def _split_nodes(
             lowest = min(lowest, rows[np.uint64(slot)])
         nodes[node, LOWEST] = lowest
 
-        if stop - start > _LEAF_SIZE:
+        if stop - start > LEAF_SIZE:
             middle = _partition(points, rows, start, stop, widest, boxes[node, 0, widest] + width / 2, axes)
             if middle == start:  # The points coincide.
                 middle = (start + stop) // 2
