@@ -46,11 +46,11 @@ class BatchedEngine:
         return torch.cat([self._bounded(of_chunk, chunk) for chunk in self._chunks(by_level=False)])
 
     def predict(self, values: Tensor, shifts: np.ndarray) -> tuple[Tensor, Tensor]:
-        self.cache.count_uses(1)
+        cache_it = self.cache.room("predict", 1) > 0
         offsets = self._to_device(shifts)
 
         def of_chunk(chunk: Chunk) -> tuple[Tensor, Tensor]:
-            prior, factors = self._factors(chunk)
+            prior, factors = self._factors(chunk, cache_it)
             step = max(1, self._queries_at_once(chunk) // max(1, values.shape[1]))
             parts = [self._predict(prior, factors, self._read(values, chunk, part)) for part in offsets.split(step)]
             return _join(parts, 1)
@@ -81,11 +81,11 @@ class BatchedEngine:
 
     def _walk(self, values: Tensor, shifts: np.ndarray, known: np.ndarray) -> Iterator[tuple]:
         """Yield the predictions of each chunk in drawing order; the caller writes to `values` in between."""
-        self.cache.count_uses(len(shifts))
+        cache_it = self.cache.room("draw", len(shifts)) > 0
         offsets = self._to_device(shifts)
 
         def of_chunk(chunk: Chunk, x: Tensor) -> tuple[Tensor, Tensor]:
-            return self._predict(*self._factors(chunk), x)
+            return self._predict(*self._factors(chunk, cache_it), x)
 
         for step in range(len(shifts)):
             for chunk in self._chunks(by_level=True):
@@ -126,14 +126,16 @@ class BatchedEngine:
         rows = inputs.where(inputs >= 0, targets) + offsets[:, None]
         return values[rows].where(inputs[..., None] >= 0, 0.0).mT
 
-    def _factors(self, chunk: Chunk) -> tuple[Prior, dense.Factors]:
+    def _factors(self, chunk: Chunk, cache_it: bool) -> tuple[Prior, dense.Factors]:
         prior = self._prior(chunk)
         tracked = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (self.table, *prior))
         factors = None if tracked else self.cache.entries.get(chunk.key)
         if factors is None:
             factors = dense.factorize(prior, *self._training_data(chunk))
-            if not tracked and not torch.is_inference_mode_enabled():
-                self.cache.keep(chunk.key, factors, sum(tensor.nbytes for tensor in factors))
+            size = sum(tensor.nbytes for tensor in factors)
+            # Tensors made in inference mode could never serve a later gradient.
+            if cache_it and not (tracked or torch.is_inference_mode_enabled()):
+                self.cache.keep(chunk.key, factors, size)
         return prior, factors
 
     def _predict(self, prior: Prior, factors: dense.Factors, x: Tensor) -> tuple[Tensor, Tensor]:

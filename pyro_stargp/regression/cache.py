@@ -1,5 +1,6 @@
 """Keeps the factors of regressions between calls, within a budget."""
 
+from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
@@ -17,22 +18,18 @@ class FactorCache:
         self.budget_bytes = budget_bytes
         self.used_bytes = 0
         self.entries: dict[Hashable, Any] = {}
-        self._uses = 0
+        self._uses: Counter[Hashable] = Counter()
 
     def __reduce__(self) -> tuple:
         return FactorCache, (self.budget_bytes,)
 
-    def count_uses(self, uses: int) -> None:
-        """Note that every factor is about to be needed `uses` times."""
-        self._uses += uses
-
-    @property
-    def free_bytes(self) -> float:
-        """How much more may be stored now."""
-        return self.budget_bytes - self.used_bytes if self._uses > 1 else 0
+    def room(self, key: Hashable, uses: int) -> float:
+        """Note that the factors at `key` are about to be needed `uses` times, and return the bytes they may take."""
+        self._uses[key] += uses
+        return self.budget_bytes - self.used_bytes if self._uses[key] > 1 else 0
 
     def keep(self, key: Hashable, entry: Any, num_bytes: int) -> None:
-        """Store `entry` if there is room."""
-        if num_bytes <= self.free_bytes:
+        """Store an entry if it fits in the budget."""
+        if self.used_bytes + num_bytes <= self.budget_bytes:
             self.entries[key] = entry
             self.used_bytes += num_bytes

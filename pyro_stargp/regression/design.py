@@ -92,7 +92,7 @@ class Design:
     @cached_property
     def levels(self) -> list[np.ndarray]:
         """The regressions by depth. Those of one level can be drawn together."""
-        return np.split(np.argsort(self.depths, kind="stable"), np.cumsum(np.bincount(self.depths))[:-1])
+        return np.split(np.argsort(self.depths, kind="stable"), np.cumsum(np.bincount(self.depths)))[:-1]
 
 
 @kernel

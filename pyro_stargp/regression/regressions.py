@@ -12,6 +12,7 @@ from .batched import BatchedEngine
 from .cache import FactorCache
 from .design import Design, Rows, as_indices
 from .prior import Prior
+from .simd import VectorEngine
 
 # The work space grows as n² and the time as n³; at this n one thread needs about half a gigabyte.
 MAX_ROWS = 2048
@@ -89,6 +90,8 @@ class Regressions:
     def sweep(self, values: Tensor, rule: Callable[[Tensor, Tensor, Tensor], Tensor], shifts: ArrayLike = (0,)) -> None:
         """Set values[points] = rule(points, loc, scale) in place, level by level and shift by shift; no gradients."""
         shifts = self._check_queries(values, shifts)
+        if not values.is_contiguous():
+            raise ValueError("sweep works in place, so values must be contiguous; call .contiguous() first.")
         with torch.no_grad():
             self._engine.sweep(values, rule, shifts)
 
@@ -142,9 +145,9 @@ def _every_column(n: int) -> Rows:
     return Rows(np.zeros(n, np.int64), np.arange(n))
 
 
-def _choose_engine(backend: str, device: torch.device) -> type[BatchedEngine]:
+def _choose_engine(backend: str, device: torch.device) -> type[BatchedEngine | VectorEngine]:
     if backend not in ("auto", "simd", "torch"):
         raise ValueError(f"backend must be 'auto', 'simd' or 'torch', not {backend!r}.")
     if backend == "simd" and device.type != "cpu":
         raise ValueError(f"backend='simd' runs on the CPU, but the data are on {device}; use backend='torch'.")
-    return BatchedEngine
+    return VectorEngine if backend != "torch" and device.type == "cpu" else BatchedEngine

@@ -34,15 +34,19 @@ class Case:
         return self.map(lambda tensor: tensor.detach().clone().requires_grad_())
 
 
-def random_case(size=11, n=6, m=3, columns=2, frames=1, *, shared=False, weights=True, seed=0):
+def random_case(size=11, n=6, m=3, columns=2, frames=1, *, shared=False, weights=True, nested=False, seed=0):
     """Regressions for `size` places that read earlier places of their frame, any place of the frame before, or nothing.
 
     With `shared`, the training rows come from several frames; otherwise they are the columns of the table.
+    With `nested`, all but the first three places read no later place in the frame before either.
     """
     rng = np.random.default_rng(seed)
     order = rng.permutation(size)
     candidates = np.concatenate([np.arange(size), size + order])
     inputs = candidates[(rng.random((size, m)) * (size + np.arange(size))[:, None]).astype(int)]
+    if nested:
+        rank = (rng.random((size, m)) * np.maximum(np.arange(1, size + 1), min(3, size))[:, None]).astype(int)
+        inputs = np.where(inputs < size, order[rank], inputs)
     inputs[rng.random((size, m)) < 0.15] = -1
 
     def uniform(low, high, *shape):
@@ -67,3 +71,39 @@ def random_case(size=11, n=6, m=3, columns=2, frames=1, *, shared=False, weights
         normal(size, frames, columns),
         size * np.arange(frames),
     )
+
+
+def everything(case, backend, *, cache=None, known=None):
+    """Every result of the interface, with the gradients of a random sum of its entries."""
+    results = {}
+    calls = {
+        "evidence": lambda r, c: r.evidence(),
+        "predict": lambda r, c: torch.stack(r.predict(c.values, c.shifts)),
+        "draw": lambda r, c: r.draw(c.values, c.innovations, c.shifts, known),
+    }
+    names = ["table", "values", "innovations", *Prior._fields]
+    for name, call in calls.items():
+        tracked = case.tracked()
+        results[name] = result = call(tracked.regressions(backend, cache), tracked)
+        mix = torch.from_numpy(np.random.default_rng(1).standard_normal(result.shape)).to(result.device)
+        if result.requires_grad:
+            result.backward(mix)
+        for of, tensor in zip(names, tracked.tensors(), strict=False):
+            results[f"{name} by {of}"] = torch.zeros_like(tensor) if tensor.grad is None else tensor.grad
+
+    fixed_data = replace(case, prior=case.tracked().prior)
+    fixed_data.regressions(backend).evidence().sum().backward()
+    results["fused gradient"] = torch.column_stack([t.grad for t in fixed_data.prior if t is not None])
+
+    results["sweep"] = swept = case.values.clone()
+    case.regressions(backend, cache).sweep(swept, lambda points, loc, scale: (loc + scale).sin(), case.shifts)
+    results["leave one out"] = torch.stack(case.regressions(backend).leave_one_out())
+    return {name: result.detach() for name, result in results.items()}
+
+
+def assert_all_close(actual, expected, tolerance=1e-9):
+    for name, value in expected.items():
+        size = float(value.nan_to_num(0, 0, 0).abs().max()) if value.numel() else 0
+        torch.testing.assert_close(
+            actual[name], value, rtol=0, atol=tolerance * max(size, 1), msg=lambda text, name=name: f"{name}: {text}"
+        )

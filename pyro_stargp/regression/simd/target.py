@@ -1,0 +1,45 @@
+"""The shape of the CPU's vector registers, and the decorators that compile for it."""
+
+import hashlib
+import platform
+from collections.abc import Callable
+from pathlib import Path
+
+from numba.core import codegen, config
+
+from ..._jit import Kernel, kernel
+
+
+def register_shape(machine: str, features: str) -> tuple[int, int]:
+    """Return the doubles in a vector register, and the side T of the largest tile whose T² + T + 1 operands fit."""
+    flags = features.split(",")
+    if "+avx512f" in flags:
+        return 8, 5
+    if "+avx" in flags:
+        return 4, 3
+    return (2, 5) if machine.lower() in ("arm64", "aarch64") else (2, 3)
+
+
+# These are the features that Numba compiles for. They are part of its cache key, so one disk can serve several CPUs.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+WIDTH, TILE = register_shape(platform.machine(), _FEATURES)
+
+_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
+_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
+
+
+def entry(function: Callable, **options: bool) -> Kernel:
+    """Compile a kernel that Python calls. It may not allocate, which spares all reference counting."""
+    # Numba's cache watches only a function's own file, but its code includes the steps from the other files.
+    function.__qualname__ += f"_{_DIGEST}"
+    return kernel(function, _nrt=False, **options)
+
+
+def step(function: Callable) -> Kernel:
+    """Compile a function that only other kernels call."""
+    return entry(function, no_cpython_wrapper=True)
+
+
+def formula(function: Callable) -> Kernel:
+    """Compile a few lines that become part of their caller, so that their operands stay in registers."""
+    return entry(function, no_cpython_wrapper=True, forceinline=True)
