@@ -16,9 +16,11 @@ from .subsets import Subset, compact_blocks, draw_subset
 _REPEATS = 5
 _BLOCK_SIZE = 80
 _PILOT_BLOCKS = 16
-# The noise variance, relative to the signal's. The floor keeps very smooth fields factorable.
-_FIRST_NOISE, _LEAST_NOISE = 0.03, 1e-6
-# A wide normal prior on the logarithms. It matters only where the data say nothing, as for white noise.
+# A first guess at the noise variance, relative to the signal's.
+_FIRST_NOISE = 0.03
+# White noise and fields that are constant along an axis have no finite optimum. So log λs, log λt and the log of
+# the noise stay within this reach of the first guess, under a wide normal prior that informative data do not feel.
+_REACH = np.array([6.0, 6.0, 10.0])
 _PRIOR_SD = 3.0
 
 
@@ -100,12 +102,11 @@ class _Likelihood:
         logs = torch.tensor(parameters, requires_grad=gradient)
         with torch.enable_grad():
             scaled = self.points / logs[self.kinds].exp()
-            noise = torch.diag_embed((logs[2].exp() + _LEAST_NOISE).expand(scaled.shape[1]))
+            # The kernel's squared distances are off by about ε|x|², which must not make the matrix indefinite.
+            noise = torch.diag_embed(logs[2].exp() + 1e-13 * scaled.square().sum(dim=-1))
             # Calling `forward` and factoring here keeps GPyTorch's global choice of solvers out of the result.
             covariance = self.kernel.forward(scaled, scaled) + noise
-        factor, failed = torch.linalg.cholesky_ex(covariance.detach())
-        if failed.any():
-            return math.inf, np.zeros(3)
+        factor = torch.linalg.cholesky(covariance.detach())
         count, replicates = self.values.numel(), self.values.shape[-1]
         weights = torch.cholesky_solve(self.values, factor)
         squares = (weights * self.values).sum()
@@ -125,23 +126,26 @@ def _fit_repeats(subsets: list[Subset], kinds: np.ndarray, block_size: int) -> n
 
     guess = _first_guess(subsets[0], kinds)
 
-    def penalised(parameters: np.ndarray, likelihood: _Likelihood) -> tuple[float, np.ndarray]:
-        loss, gradient = likelihood(parameters)
-        pull = (parameters - guess) / (_PRIOR_SD**2 * likelihood.values.numel())
-        return loss + pull @ (parameters - guess) / 2, gradient + pull
+    def bounded(free: np.ndarray) -> np.ndarray:
+        return guess + _REACH * np.tanh(free / _REACH)
+
+    def penalised(free: np.ndarray, likelihood: _Likelihood) -> tuple[float, np.ndarray]:
+        loss, gradient = likelihood(bounded(free))
+        pull = free / (_PRIOR_SD**2 * likelihood.values.numel())
+        return loss + pull @ free / 2, gradient * (1 - np.tanh(free / _REACH) ** 2) + pull
 
     # The first stage is a pilot, which learns the ratio of the scales that makes blocks compact.
     stages = [(subsets[-1], _BLOCK_SIZE, _PILOT_BLOCKS)] + [(subset, block_size, None) for subset in subsets]
-    parameters, inverse_hessian, estimates = guess, np.eye(3), []
+    free, inverse_hessian, estimates = np.zeros(3), np.eye(3), []
     with progress_bar("scales", len(stages)) as bar:
         for subset, size, most in stages:
-            likelihood = _Likelihood(subset, kinds, _blocks(subset, kinds, parameters, size, most))
+            likelihood = _Likelihood(subset, kinds, _blocks(subset, kinds, bounded(free), size, most))
             options = {"gtol": 2e-4, "maxiter": 100, "hess_inv0": inverse_hessian}
-            result = minimize(penalised, parameters, args=(likelihood,), jac=True, method="BFGS", options=options)
-            parameters, inverse_hessian = result.x, (result.hess_inv + result.hess_inv.T) / 2
+            result = minimize(penalised, free, args=(likelihood,), jac=True, method="BFGS", options=options)
+            free, inverse_hessian = result.x, (result.hess_inv + result.hess_inv.T) / 2
             if np.linalg.eigvalsh(inverse_hessian)[0] < 1e-8:
                 inverse_hessian = np.eye(3)
-            estimates.append(parameters[:2])
+            estimates.append(bounded(free)[:2])
             bar.update()
     return np.array(estimates[1:])
 

@@ -45,9 +45,13 @@ def nearest_earlier(ordered_points: Any, num_neighbors: int) -> tuple[np.ndarray
         raise ValueError(f"points has shape {points.shape}; pass at least one point, as (N, d) or (N,)")
     unit = unit_of_length(points)
     points = points.reshape(len(points), -1)
-    neighbors = np.full((len(points), num_neighbors), -1, np.int32)
+    try:
+        neighbors = np.full((len(points), num_neighbors), -1, np.int32)
+    except MemoryError:
+        needed = 4e-9 * len(points) * num_neighbors
+        raise ValueError(f"the neighbours need {needed:,.0f} GB of memory; lower num_neighbors") from None
     nearest = np.full(len(points), np.inf)
-    room = _SURPLUS * num_neighbors + LEAF_SIZE
+    room = _SURPLUS * min(num_neighbors, len(points)) + LEAF_SIZE
     piece = max(_NEIGHBORS_PER_CALL // num_neighbors, 1)
 
     with progress_bar("neighbours", len(points)) as bar:
