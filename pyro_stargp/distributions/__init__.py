@@ -2,6 +2,7 @@
 
 from . import forecast_noise  # noqa: F401  (registers with pyro.contrib.forecast)
 from .censored import CensoredMap, forecast
+from .conditioning import condition
 from .hyperparameters import Hyperparameters, sample_hyperparameters
 from .integrated import IntegratedTransportMap
 from .scoring import Score, score
@@ -15,6 +16,7 @@ __all__ = [
     "IntegratedTransportMap",
     "Score",
     "TransportMap",
+    "condition",
     "forecast",
     "sample_hyperparameters",
     "score",

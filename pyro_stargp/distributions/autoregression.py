@@ -50,31 +50,34 @@ class Autoregression:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """2α', the same for every regression; infinite for a Gaussian autoregression."""
+        """Those of every value's Student-t; infinite for a Gaussian autoregression."""
         if self.theta is None:
             return math.inf
         num_rows = self.recipe.blocks[0].num_rows(self.y.shape[self._member_axis])
-        return 2 * float(self.recipe.variant.posterior_shape(num_rows))
+        return self.recipe.variant.degrees_of_freedom(num_rows)
 
     def predict(self, element: int, window: Window, table: Tensor) -> tuple[Tensor, Tensor]:
         """Centre and scale of each of the window's values given the earlier ones; 0 and 1 where it is not modelled."""
         regressions = self.regressions(element)
+        if window.future_size:
+            table = torch.cat([table, table.new_zeros((window.future_size, table.shape[1]))])
         loc, scale = torch.zeros_like(table), torch.ones_like(table)
         for placement in window.placements:
             points = torch.as_tensor(placement.points, device=table.device)
             loc[points], scale[points] = regressions[placement.block].predict(table, placement.shifts)
         mask = window.mask(table.device)
-        return loc[window.past_size :].where(mask, 0.0), scale[window.past_size :].where(mask, 1.0)
+        return loc[window.rows].where(mask, 0.0), scale[window.rows].where(mask, 1.0)
 
     def draw(self, element: int, window: Window, past: Tensor, innovations: Tensor) -> Tensor:
         """The window's values, each its centre plus its scale times its innovation, given the table of the past."""
         regressions = self.regressions(element)
-        table = torch.cat([past, torch.zeros_like(innovations)])
+        table = torch.cat([past, innovations.new_zeros((len(innovations) + window.future_size, innovations.shape[1]))])
         for placement in window.placements:
-            # Points in the past are known, so any innovation will do for them.
-            own_rows = torch.as_tensor(placement.points - window.past_size, device=table.device).clamp(min=0)
+            # Points outside the window are known, so any innovation will do for them.
+            own_rows = torch.as_tensor(placement.points - window.past_size, device=table.device)
+            own_rows = own_rows.clamp(0, len(innovations) - 1)
             table = regressions[placement.block].draw(table, innovations[own_rows], placement.shifts, placement.known)
-        return table[window.past_size :]
+        return table[window.rows]
 
     def regressions(self, element: int = 0) -> list[Regressions]:
         """One batch of regressions for each block, for an element of the flattened batch."""

@@ -37,12 +37,12 @@ def linearize(transform: AutoregressiveTransform) -> LinearMap:
         raise ValueError(f"The map has batch shape {tuple(transform.batch_shape)}; linearize one map at a time.")
     window = transform.window
     past = np.append(transform.past.detach().cpu().numpy().ravel(), 0.0)
-    parts = []
+    degrees, parts = transform.autoregression.degrees_of_freedom, []
     with torch.no_grad():
         regressions = transform.autoregression.regressions()
         for placement in window.placements:
             block = regressions[placement.block]
-            weights, variance = (part.cpu().numpy() for part in _linear_part(block))
+            weights, variance = (part.cpu().numpy() for part in _linear_part(block, degrees))
             frame, index = np.nonzero(~placement.known.T)
             inputs = block.design.inputs[index]
             inputs = np.where(inputs >= 0, inputs + placement.shifts[frame, None].astype(np.int32), -1)
@@ -57,7 +57,7 @@ def linearize(transform: AutoregressiveTransform) -> LinearMap:
     return LinearMap(*map(np.concatenate, zip(*parts, strict=True)), loc, scale)
 
 
-def _linear_part(regressions: Regressions) -> tuple[Tensor, Tensor]:
+def _linear_part(regressions: Regressions, degrees: float) -> tuple[Tensor, Tensor]:
     """Posterior mean weights and predictive variance, had the kernel been linear."""
     prior, design, table = regressions.prior, regressions.design, regressions.table
     ranks = torch.arange(1, design.inputs.shape[1] + 1, device=table.device)
@@ -69,7 +69,7 @@ def _linear_part(regressions: Regressions) -> tuple[Tensor, Tensor]:
     if num_rows == 0:
         return mean, prior.rate / prior.shape
     weights, misfit, fitted = ridge(design, regressions.rows, table, mean, spread)
-    return weights, (prior.rate + misfit / 2) / (prior.shape - 1) * (1 + fitted / num_rows)
+    return weights, (prior.rate + misfit / 2) / prior.shape * (1 + fitted / num_rows) * degrees / (degrees - 2)
 
 
 def ridge(design: Design, rows: Rows | None, table: Tensor, mean: Tensor, spread: Tensor) -> tuple[Tensor, ...]:

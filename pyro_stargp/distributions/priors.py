@@ -20,6 +20,8 @@ class Variant:
     The linear kernel is multiplied by `exp(linear1 + linear2 log l)`. The noise variance has a prior standard deviation
     of `noise_spread` times its mean. `intercept` is the intercept's prior variance, in units of the noise variance.
     With `level_off`, prior variances stop growing at 1, the variance of a standardised field.
+
+    A calibrated predictive has `tail_degrees` degrees of freedom in place of 2α', and its scale times `inflation`.
     """
 
     linear1: float | Tensor = 0.0
@@ -28,6 +30,8 @@ class Variant:
     intercept: float | Tensor = 0.0
     flat_intercept: bool = False
     level_off: bool = False
+    tail_degrees: float | None = None
+    inflation: float = 1.0
 
     @property
     def prior_shape(self) -> float | Tensor:
@@ -41,6 +45,10 @@ class Variant:
     def posterior_shape(self, num_rows: int) -> float | Tensor:
         """α' = α + n/2."""
         return self.prior_shape + self.num_contrasts(num_rows) / 2
+
+    def degrees_of_freedom(self, num_rows: int) -> float:
+        """Those of the predictive Student-t."""
+        return self.tail_degrees or 2 * float(self.posterior_shape(num_rows))
 
 
 def regression_prior(
@@ -62,7 +70,8 @@ def regression_prior(
         constant=everywhere(FLAT_INTERCEPT if variant.flat_intercept else variant.intercept),
         decay=everywhere(q.exp() / 2),
         length=everywhere(gamma.exp()),
-        shape=everywhere(variant.posterior_shape(num_rows)),
+        # The predictive's squared scale is proportional to 1/shape. Evidence is only asked for before calibration.
+        shape=everywhere(variant.posterior_shape(num_rows) / variant.inflation**2),
         rate=(variant.prior_shape - 1) * log_noise.exp(),
         weights=weights,
     )

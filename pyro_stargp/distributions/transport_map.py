@@ -186,26 +186,22 @@ class TransportMap(dist.TransformedDistribution):
         if num_frames >= self.event_shape[0]:
             remedy = "pass fewer" + (", or call extend(steps) first" if self.can_extend else "")
             raise ValueError(f"past has {num_frames} of the {self.event_shape[0]} times, so none remains; {remedy}.")
-        size = (self.triangular.window.start + num_frames) * self.triangular.window.recipe.frame_size
-        in_past = self.structure.order < size
-        if not self.can_extend and not in_past[: in_past.sum()].all():
-            raise ValueError(
-                'The past does not come first in this order; build the structure with ordering="time", '
-                "with time increasing along the field's first axis."
-            )
+        self._check_comes_first(num_frames)
         return self._replace(triangular=self.triangular.given(self._to_latent(past)))
 
     def extend(self, steps: int) -> "TransportMap":
-        """The distribution of a series of `steps` times, which may be longer than the training window.
+        """The distribution of a series of `steps` times: the first ones or, if `can_extend`, more than were trained on.
 
-        Beyond that window a cycle found in the mean and scale repeats; otherwise they stay at their last values.
+        Beyond the training window a cycle found in the mean and scale repeats; otherwise their last values persist.
         """
         if not isinstance(steps, Integral) or steps < 1:
             raise ValueError(f"steps is {steps!r}; pass a whole number of at least 1.")
         if steps == self.event_shape[0]:
             return self
-        self._check_can_extend()
         old = self.triangular
+        if old.window.start + steps > self.structure.shape[0]:
+            self._check_can_extend()
+        self._check_comes_first(steps)
         window = Window(old.window.recipe, old.window.standardization, old.window.start, old.window.start + steps)
         return self._replace(triangular=AutoregressiveTransform(old.autoregression, window, old.elements, old.past))
 
@@ -272,11 +268,20 @@ class TransportMap(dist.TransformedDistribution):
             if self.marginal is not None and not self.marginal.codomain.check(values).all():
                 raise ValueError(f"{name} lies outside the support {self.marginal.codomain}; check its units.")
 
+    def _check_comes_first(self, num_frames: int) -> None:
+        size = (self.triangular.window.start + num_frames) * self.triangular.window.recipe.frame_size
+        in_past = self.structure.order < size
+        if not self.can_extend and not in_past[: in_past.sum()].all():
+            raise ValueError(
+                'The past does not come first in this order; build the structure with ordering="time", '
+                "with time increasing along the field's first axis."
+            )
+
     def _check_can_extend(self) -> None:
         if not self.can_extend:
             raise ValueError(
-                "Each time has its own regressions here, so series have the training length; "
-                'for other lengths fit with share=True, under ordering="time".'
+                "Each time has its own regressions here, so series end with the training window; "
+                'for longer ones fit with share=True, under ordering="time".'
             )
 
 

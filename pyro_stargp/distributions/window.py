@@ -48,6 +48,16 @@ class Window:
         """The number of table rows before the window's own."""
         return (self.start - self.origin) * self.recipe.frame_size
 
+    @property
+    def rows(self) -> slice:
+        """The table rows of the window's own values."""
+        return slice(self.past_size, (self.stop - self.origin) * self.recipe.frame_size)
+
+    @property
+    def future_size(self) -> int:
+        """The number of table rows after the window's own: regressions that are not shared span all training frames."""
+        return 0 if self.recipe.is_shared else self.recipe.structure.size - self.rows.stop
+
     @cached_property
     def units(self) -> Standardization:
         """The standardisation of the window's frames."""
@@ -56,15 +66,15 @@ class Window:
     @cached_property
     def modelled(self) -> np.ndarray:
         """Which of the window's values have a regression and count in a density."""
-        covered = np.zeros(self.past_size + int(np.prod(self.shape)), dtype=bool)
+        covered = np.zeros(self.rows.stop + self.future_size, dtype=bool)
         for index, block in enumerate(self.recipe.blocks):
             covered[block.design.targets[:, None] + self._shifts(index)] = True
-        return covered[self.past_size :].reshape(self.shape) & self.units.modelled(self.shape)
+        return covered[self.rows].reshape(self.shape) & self.units.modelled(self.shape)
 
     @cached_property
     def placements(self) -> tuple[Placement, ...]:
         """The blocks that apply, in the order in which they are drawn."""
-        known = np.concatenate([np.ones(self.past_size, dtype=bool), ~self.modelled.ravel()])
+        known = np.pad(~self.modelled.ravel(), (self.past_size, self.future_size), constant_values=True)
         placements = []
         for index, block in enumerate(self.recipe.blocks):
             if len(shifts := self._shifts(index)):

@@ -10,8 +10,10 @@ from ..distributions import FitSummary, TransportMap
 from ..distributions.autoregression import DEFAULT_MEMORY_BUDGET, Autoregression
 from ..distributions.checks import check_choice, check_engine, check_finite, check_training_data
 from ..geometry import Structure
+from .auto import fit_auto, fit_gaussian
 from .estimate import Estimate, FitWarning
 from .members import Members
+from .options import Options
 from .paper import fit_paper
 
 METHODS = ("auto", "paper", "gaussian")
@@ -35,7 +37,12 @@ def fit_latent(
     check_finite(y, "y", "mark missing values with NaN, and nothing with infinity")
     y = y.detach().contiguous()
     members = Members(y, structure.shape[0] if structure.has_fixed_places else 1)
-    estimate = fit_paper(structure, members, backend)
+    options = Options(**choices)
+    options.check(method, structure, len(y))
+    if method == "paper":
+        estimate = fit_paper(structure, members, backend)
+    else:
+        estimate = (fit_auto if method == "auto" else fit_gaussian)(structure, members, options, backend)
     if not estimate.optimum.converged:
         message = "The fit did not converge; check the data for fill values and outliers, and the draws by eye."
         warnings.warn(message, FitWarning, stacklevel=3)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..distributions.standardization import Standardization
+from ..regression import Rows
 
 CHUNK_VALUES = 2**21
 
@@ -32,9 +33,13 @@ class Members:
         """The number of values in a frame."""
         return int(np.prod(self.shape)) // self.num_frames
 
-    def first(self, count: int) -> "Members":
-        """The first `count` members."""
-        return Members(self.y[:count], self.num_frames)
+    def split(self, count: int) -> tuple["Members", "Members"]:
+        """The first `count` members, and the others."""
+        return Members(self.y[:count], self.num_frames), Members(self.y[count:], self.num_frames)
+
+    def rows(self, numbers: np.ndarray) -> Rows:
+        """Training rows for shared regressions, numbered through the members of a block's own frame, then the next."""
+        return Rows(numbers // len(self) * self.num_places, numbers % len(self))
 
     def at(self, points: np.ndarray) -> Tensor:
         """The float64 values (n, *points.shape) at flat indices of the field."""

@@ -1,9 +1,11 @@
 """The published method: every value standardised on its own, and θ by maximum integrated likelihood."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy import stats
 
 from ..distributions import Hyperparameters
 from ..distributions.priors import Variant
@@ -14,12 +16,12 @@ from .estimate import Estimate, FitWarning
 from .members import Members
 from .optimize import maximize, polish
 from .redundancy import find_constants, find_copies
-from .sample import Sample, stratified_positions
+from .sample import Sample, evenly_spaced, stratified_positions
 from .theta import Search, neighbors_that_matter
 
 _SEARCH_POINTS = 2_000
 _POLISH_POINTS = 100_000
-_COLLAPSED_NOISE_SHARE = 0.02
+_COLLAPSED_SHARE = 0.2
 
 
 def fit_paper(structure: Structure, members: Members, backend: str) -> Estimate:
@@ -50,21 +52,28 @@ def fit_paper(structure: Structure, members: Members, backend: str) -> Estimate:
     theta, _ = search.result(optimum)
 
     lines = {"mean and scale": "each value's own, across the members"}
-    if (share := _noise_share(small, theta, backend)) < _COLLAPSED_NOISE_SHARE:
+    if (outside := _share_outside_90(small, theta, backend)) > _COLLAPSED_SHARE:
         lines["warning"] = (
-            f"The noise variance collapsed (to {share:.1g} of the predictive variance): with {len(members)} centred "
-            'members the regressions interpolate, and intervals will be too narrow; use method="auto" or more members.'
+            f"The noise variance collapsed on {len(members)} centred members: {outside:.0%} of held-out values fall "
+            'outside their 90% interval; use method="auto", or more members.'
         )
         warnings.warn(lines["warning"], FitWarning, stacklevel=4)
     return Estimate(Recipe(structure), units, theta, optimum, lines, {})
 
 
-def _noise_share(sample: Sample, theta: Hyperparameters, backend: str) -> float:
-    """The typical share of the noise in the predictive variance, for inputs that are no training member's.
+def _share_outside_90(sample: Sample, theta: Hyperparameters, backend: str) -> float:
+    """How often a member falls outside its 90% intervals when the others are centred without it.
 
-    The mirror images of the members serve as such inputs; leaving one out would not, since the others sum to it.
+    Centred data have rank n − 1. The likelihood takes the empty direction for an absence of noise, and only a member
+    that took no part in the centring reveals it.
     """
-    regressions = sample.regressions(theta.as_tensor(sample.table.device), Variant(), backend)
-    _, scale = regressions.predict(-sample.table[:, :4].contiguous())
-    noise = regressions.prior.rate / (Variant().prior_shape - 1)
-    return float(np.median((noise[:, None, None] / scale**2).cpu().numpy()))
+    num_members, shares = sample.table.shape[1], []
+    targets = torch.tensor(sample.block.design.targets, device=sample.table.device)
+    limit = stats.t.ppf(0.95, 2 * Variant().posterior_shape(num_members - 1))
+    for member in evenly_spaced(num_members, 3):
+        table = (sample.table + sample.table[:, [member]] / (num_members - 1)).roll(-int(member), dims=1)
+        held_out, others = table[:, :1].contiguous(), replace(sample, table=table[:, 1:].contiguous())
+        loc, scale = others.regressions(theta.as_tensor(table.device), Variant(), backend).predict(held_out)
+        outside = ((held_out[targets] - loc[:, 0]) / scale[:, 0]).abs()[:, 0] > limit
+        shares.append(float((outside * sample.weight).sum() / sample.weight.sum()))
+    return float(np.mean(shares))

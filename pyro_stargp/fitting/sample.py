@@ -32,8 +32,8 @@ def stratified_positions(spacing: np.ndarray, size: int) -> tuple[np.ndarray, np
 
 def evenly_spaced(total: int, size: int) -> np.ndarray:
     """At most `size` distinct indices below `total`, spread over the range without a period that could alias."""
-    if total <= size:
-        return np.arange(total)
+    if total <= size or size == 0:
+        return np.arange(min(total, size))
     edges = np.arange(size + 1) * total // size
     golden_steps = np.arange(size) * (5**0.5 - 1) / 2 % 1
     return edges[:-1] + (golden_steps * np.diff(edges)).astype(np.int64)

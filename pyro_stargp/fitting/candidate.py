@@ -1,0 +1,110 @@
+"""One model within the default method: fitted on a sample of its regressions, judged on held-out members."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from ..distributions import Hyperparameters
+from ..distributions.priors import Variant
+from ..distributions.recipe import Block, Recipe
+from ..distributions.student import student_log_prob
+from ..regression import Rows
+from .calibration import calibrate
+from .members import Members
+from .optimize import Optimum, maximize
+from .prior_mean import PriorMean
+from .sample import Sample, evenly_spaced
+from .setting import Setting
+from .theta import Search
+
+SHARED_ROWS = 160
+_SAMPLE_VALUES = 24_000
+_JUDGED_PLACES = 120
+_JUDGED_FRAMES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A fitted choice of sharing and shrinkage; without a `prior_mean` there is no shrinkage."""
+
+    share: bool
+    prior_mean: PriorMean | None
+    theta: Hyperparameters
+    variant: Variant
+    optimum: Optimum
+
+    @classmethod
+    def fit(
+        cls, setting: Setting, share: bool, matern: np.ndarray | None, backend: str, start: np.ndarray | None = None
+    ) -> "Candidate":
+        """Maximise the integrated likelihood in θ and the prior's strength, then calibrate the tails."""
+        blocks = setting.recipe(SHARED_ROWS if share else None).blocks
+        block, frame = blocks[-1], len(blocks) - 1
+        positions, weight = setting.pick(
+            block, max(_SAMPLE_VALUES // block.num_rows(len(setting.members)), 400 // (1 + 2 * share))
+        )
+        block, prior_mean = block.take(positions), None
+        if matern is not None:
+            prior_mean = PriorMean(matern).tuned(setting, block, weight, frame)
+            block = prior_mean.apply(setting, block, frame)
+        # The likelihood is that of the many fine points; the coarse ones set the look of a draw, and get more say.
+        sample = setting.gather(block, np.sqrt(weight))
+
+        variant = Variant(level_off=True, flat_intercept=not (share or setting.pooling.is_pooled))
+        search = Search.around(sample, variant, learn_variant=True, backend=backend)
+        start = search.start(sample) if start is None else start
+        optimum = maximize(search.objective(sample), start, search.bounds, tolerance=2e-4, name="Fitting θ")
+        theta, variant = search.result(optimum)
+        leverage = setting.pooling.leverage(setting.members)
+        variant = calibrate(sample, theta.as_tensor(sample.table.device), variant, leverage, backend)
+        return cls(share, prior_mean, theta, variant, optimum)
+
+    def recipe(self, setting: Setting) -> Recipe:
+        """All the regressions."""
+        return with_prior_mean(setting, replace(self._bare(setting), variant=self.variant), self.prior_mean)
+
+    def score(self, setting: Setting, held_out: Members, backend: str) -> float:
+        """Minus the log density per standardised value of other members, on values that every candidate shares."""
+        block, rows, weight = self._judged(setting, held_out)
+        if self.prior_mean is not None:
+            block = self.prior_mean.apply(setting, block, setting.num_lags if self.share and setting.num_lags else 0)
+        training = setting.gather(block, weight)
+        values = Sample.gather(replace(block, rows=rows), weight, held_out, setting.units).table
+        regressions = training.regressions(self.theta.as_tensor(values.device), self.variant, backend)
+        loc, scale = (part[:, 0] for part in regressions.predict(values))
+        errors = (values[torch.tensor(training.block.design.targets, device=values.device)] - loc) / scale
+        terms = student_log_prob(errors, self.variant.degrees_of_freedom(training.table.shape[1])) - scale.log()
+        return -float(training.weight @ terms.mean(dim=1) / training.weight.sum())
+
+    def _bare(self, setting: Setting) -> Recipe:
+        return setting.recipe(SHARED_ROWS if self.share else None)
+
+    def _judged(self, setting: Setting, held_out: Members) -> tuple[Block, Rows | None, np.ndarray]:
+        """The regressions of some places in some frames, the held-out rows that they predict, and their weights."""
+        block = self._bare(setting).blocks[-1]
+        if setting.num_lags is None:
+            positions, weight = setting.pick(block, _JUDGED_PLACES * _JUDGED_FRAMES)
+            return block.take(positions), None, weight
+        places, weight = setting.pick(setting.recipe(1).blocks[-1], _JUDGED_PLACES)
+        later = evenly_spaced(held_out.num_frames - setting.num_lags, _JUDGED_PLACES * _JUDGED_FRAMES // len(places))
+        if self.share:
+            numbers = later[:, None] * len(held_out) + np.arange(len(held_out))
+            return block.take(places), held_out.rows(numbers.ravel()), weight
+        positions = (later[:, None] + setting.num_lags) * setting.places_per_frame + places
+        return block.take(positions.ravel()), None, np.tile(weight, len(later))
+
+
+def with_prior_mean(setting: Setting, recipe: Recipe, prior_mean: PriorMean | None) -> Recipe:
+    """Give all the regressions of a recipe their prior mean."""
+    if prior_mean is None:
+        return recipe
+    if recipe.is_shared or not setting.stencils_repeat:
+        blocks = [prior_mean.apply(setting, block, frame) for frame, block in enumerate(recipe.blocks)]
+    else:
+        # The stencils repeat, and so do their kriging weights.
+        blocks = [prior_mean.apply(setting, block, 0) for block in setting.recipe(0).blocks]
+        blocks += blocks[-1:] * (setting.members.num_frames - len(blocks))
+    weights = [block.weights for block in blocks if block.weights is not None]
+    joined = weights[0] if len(weights) == 1 else np.concatenate(weights)
+    return replace(recipe, weights=joined, variance=np.concatenate([block.spacing for block in blocks]))

@@ -1,0 +1,89 @@
+"""The linear predictor toward which a regression is shrunk.
+
+It starts as the Gaussian baseline's kriging weights. A shared regression has more rows than its cubic cost allows it to
+use; a linear regression, whose cost is linear in the rows, learns from those that are left over.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._progress import progress_bar
+from ..distributions.linear import ridge
+from ..distributions.recipe import Block
+from ..regression import Rows
+from .matern import krige
+from .sample import compact, evenly_spaced
+from .setting import Setting
+
+_MOST_SPARE_ROWS = 1500
+_FEWEST_SPARE_ROWS = 40
+_CHUNK = 1024
+# Prior standard deviations of the nearest neighbour's weight about its kriging weight; they halve by the 15th.
+_SPREADS = (0.05, 0.15, 0.45)
+_DECAY = 0.05
+# The kriging variance counts as this many rows.
+_PRIOR_ROWS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class PriorMean:
+    """Gives regressions their prior mean, from the Matérn parameters and, with a `spread`, from spare rows."""
+
+    matern: np.ndarray
+    spread: float | None = None
+
+    def apply(self, setting: Setting, block: Block, frame: int) -> Block:
+        """The block of `frame` with its weights, and the variance that they leave in place of the spacing."""
+        weights, variance = krige(setting.structure, block.design, self.matern, setting.members.y.device)
+        block = replace(block, weights=weights, spacing=variance)
+        spare = _spare_rows(setting, block, frame)
+        return block if self.spread is None or spare is None else _update(setting, block, spare, self.spread)
+
+    def tuned(self, setting: Setting, block: Block, weight: np.ndarray, frame: int) -> "PriorMean":
+        """Choose the spread that predicts a sample's own rows best from its spare ones."""
+        spare = _spare_rows(setting, block, frame)
+        if spare is None:
+            return self
+        kriged = self.apply(setting, block, frame)
+        rows = setting.gather(kriged, weight).rows()
+
+        def loss(spread: float) -> float:
+            weights = torch.as_tensor(_update(setting, kriged, spare, spread).weights, device=rows.device)
+            errors = rows[:, -1] - (weights[:, None] @ rows[:, :-1])[:, 0]
+            return float(weight @ (errors.square().mean(dim=1) + 1e-12).log().cpu().numpy())
+
+        return replace(self, spread=min(_SPREADS, key=loss))
+
+
+def _spare_rows(setting: Setting, block: Block, frame: int) -> Rows | None:
+    if block.rows is None or len(block.rows) == 0:
+        return None
+    total = setting.num_rows(frame)
+    spare = np.setdiff1d(np.arange(total), evenly_spaced(total, len(block.rows)))
+    if len(spare) < _FEWEST_SPARE_ROWS:
+        return None
+    return setting.members.rows(spare[evenly_spaced(len(spare), _MOST_SPARE_ROWS)])
+
+
+def _update(setting: Setting, block: Block, rows: Rows, spread: float) -> Block:
+    assert block.weights is not None
+    weights, variance = block.weights.copy(), block.spacing.copy()
+    damping = spread * np.exp(-_DECAY * np.arange(block.design.num_inputs))
+    # Regressions that are close in the table share most of their inputs.
+    by_target = np.argsort(block.design.targets)
+    with progress_bar("Linear regressions", len(by_target)) as bar:
+        for part in np.array_split(by_target, -(-len(by_target) // _CHUNK)):
+            design, table = compact(block.design.take(part), rows, setting.members, setting.units)
+            mean, prior_sd = (_like(table, a) for a in (weights[part], damping / np.sqrt(variance[part, None])))
+            fitted, misfit, _ = ridge(design, None, table, mean, prior_sd)
+            weights[part] = fitted.cpu().numpy()
+            variance[part] = (misfit.cpu().numpy() + _PRIOR_ROWS * variance[part]) / (len(rows) + _PRIOR_ROWS)
+            bar.update(len(part))
+    return replace(block, weights=weights, spacing=variance)
+
+
+def _like(table: Tensor, values: np.ndarray) -> Tensor:
+    return torch.as_tensor(values, device=table.device)

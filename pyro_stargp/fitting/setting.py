@@ -1,0 +1,122 @@
+"""What all candidate models of one field have in common."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..distributions.recipe import Block, Recipe
+from ..distributions.standardization import Standardization
+from ..geometry import Structure
+from ..geometry.stencils import has_even_steps, match_resolution, repeats_each_frame
+from .climatology import Pooling, choose_pooling, no_pooling, standardize
+from .members import Members
+from .options import Options
+from .redundancy import find_constants, find_copies
+from .sample import Sample, evenly_spaced, stratified_positions
+
+_POOLING_VALUES = 200_000
+_MOST_LAGS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The conditioning sets, and the members with their means and scales.
+
+    `num_lags` is how many frames the stencils reach back, or `None` where they are not the same in every frame.
+    """
+
+    structure: Structure
+    num_lags: int | None
+    members: Members
+    pooling: Pooling
+    constant: np.ndarray
+    units: Standardization
+
+    @classmethod
+    def prepare(cls, structure: Structure, members: Members, options: Options) -> "Setting":
+        """Set aside constants and copies, choose the pooling, and match the conditioning sets to the resolution."""
+        pool = options.pool is not False and members.num_frames > 1
+        constant, source = find_constants(members, pooled=pool), find_copies(structure, members)
+        idle = constant.all(axis=0) if repeats_each_frame(structure) else constant
+        if source is not None:
+            idle = idle | (source != np.arange(len(source)))
+        structure = structure.without(np.broadcast_to(idle, constant.shape).reshape(structure.shape))
+
+        pooling = _choose_pooling(structure, members, options.period) if pool else no_pooling()
+        num_lags = None
+        if options.matches_resolution(structure):
+            # One frame back does best where it fills the conditioning set; a few stations leave room for more.
+            places = len(structure.order) // members.num_frames
+            num_lags = int(
+                np.clip(structure.num_neighbors // places, 1, np.clip(members.num_frames // 8, 1, _MOST_LAGS))
+            )
+            structure = match_resolution(structure, num_lags)
+        # A window that holds a whole cycle can repeat it, whatever shape its mean has.
+        spans_cycle = options.period is not None and 2 <= options.period <= members.num_frames / 0.97
+        period = pooling.mean.period or pooling.spread.period or (options.period if spans_cycle else None)
+        units = replace(standardize(members, pooling, constant), source=source, period=period)
+        return cls(structure, num_lags, members, pooling, constant, units)
+
+    def with_members(self, members: Members) -> "Setting":
+        """The same, with the means and scales of other members."""
+        units = standardize(members, self.pooling, self.constant)
+        scale = np.where(units.scale > 0, units.scale, self.units.scale)
+        return replace(self, members=members, units=replace(units, scale=scale, source=self.units.source))
+
+    @property
+    def stencils_repeat(self) -> bool:
+        """Whether a place's stencil is the same, in space and time, in all frames but the first few."""
+        return self.num_lags is not None and has_even_steps(self.structure)
+
+    @property
+    def places_per_frame(self) -> int:
+        """The number of regressions in a frame, where frames repeat."""
+        return len(self.structure.order) // self.members.num_frames
+
+    def num_rows(self, frame: int) -> int:
+        """How many (member, frame) pairs the block of `frame` could be trained on."""
+        return len(self.members) * (self.members.num_frames - frame)
+
+    def recipe(self, num_rows: int | None) -> Recipe:
+        """Regressions shared across time, each on at most `num_rows` rows; `None` for one per value."""
+        if num_rows is None or self.num_lags is None:
+            return Recipe(self.structure)
+        count = min(num_rows, self.num_rows(self.num_lags))
+        frames = range(self.num_lags + 1)
+        rows = tuple(self.members.rows(evenly_spaced(self.num_rows(frame), count)) for frame in frames)
+        return Recipe(self.structure, shared_rows=rows)
+
+    def pick(self, block: Block, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """A stratified sample of a block's regressions with their weights, avoiding targets that are ever constant."""
+        points = block.design.targets
+        is_shared = block.rows is not None
+        idle = (
+            self.constant.any(axis=0)[points % self.members.num_places] if is_shared else self.constant.ravel()[points]
+        )
+        usable = np.arange(len(points)) if idle.all() else np.flatnonzero(~idle)
+        positions, weight = stratified_positions(block.spacing[usable], size)
+        return usable[positions], weight
+
+    def gather(self, block: Block, weight: np.ndarray) -> Sample:
+        """Read the training rows of some regressions."""
+        return Sample.gather(block, weight, self.members, self.units)
+
+
+def _choose_pooling(structure: Structure, members: Members, period: float | None) -> Pooling:
+    assert structure.time is not None
+    times = structure.time.ravel() - structure.time.min()
+    # In steps, rounded so that the choice does not depend on the unit of time.
+    times = (times / np.median(np.diff(times))).round(6)
+    if has_even_steps(structure):
+        times = np.arange(len(times), dtype=float)
+
+    # Each place is paired with the nearest other place that its last value is conditioned on.
+    places = structure.order % members.num_places
+    first = np.unique(places[::-1], return_index=True)[1]
+    size = int(np.clip(_POOLING_VALUES // (len(members) * members.num_frames), 12, 300))
+    positions = len(places) - 1 - first[evenly_spaced(len(first), size)]
+    candidates = np.column_stack([structure.neighbors[positions], positions])
+    is_other = (candidates >= 0) & (places[candidates] != places[positions, None])
+    is_other[:, -1] = True
+    nearby = places[candidates[np.arange(len(positions)), is_other.argmax(axis=1)]]
+    return choose_pooling(members.series(places[positions]), members.series(nearby), times, period)

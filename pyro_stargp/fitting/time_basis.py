@@ -1,0 +1,79 @@
+"""The shapes that a mean or a scale may take in time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.optimize import minimize_scalar
+
+_MOST_COLUMNS = 64
+_HARMONICS = (1, 2, 3, 4, 6)
+
+
+@dataclass(frozen=True, eq=False)
+class TimeBasis:
+    """Orthonormal columns (frames, k) with their description; `None` leaves every frame free."""
+
+    name: str
+    columns: np.ndarray | None
+    period: float | None = None
+
+    def size(self, num_frames: int) -> int:
+        """The number of coefficients."""
+        return num_frames if self.columns is None else self.columns.shape[1]
+
+
+def time_bases(times: np.ndarray, periods: list[float]) -> list[TimeBasis]:
+    """Constant, trend, cycles with and without a trend, ever finer splines, and free frames, simplest first.
+
+    `times` and `periods` are in time steps.
+    """
+    num_frames = len(times)
+    trends = {"": np.ones((num_frames, 1)), " and a linear trend": np.column_stack([np.ones(num_frames), times])}
+    shapes = [("constant in time", trends[""], None), ("with a linear trend", trends[" and a linear trend"], None)]
+    sizes = [size for size in (3, 4, 6, 9, 13, 19, 28, 42, _MOST_COLUMNS) if size < num_frames]
+    shapes += [(f"smooth in time ({size} coefficients)", _splines(times, size), None) for size in sizes]
+    if num_frames > 4:
+        trends[" and a smooth trend"] = _splines(times, 4)
+    for period in periods:
+        for count in (count for count in _HARMONICS if 2 * count <= period):
+            angles = 2 * np.pi / period * times[:, None] * np.arange(1, count + 1)
+            name = f"with a cycle of {period:.5g} steps ({count} harmonic{'s' * (count > 1)})"
+            # Within a cycle or two, a trend cannot be told from the cycle.
+            for suffix, trend in list(trends.items())[: 3 if times[-1] > 2 * period else 1]:
+                shapes.append((name + suffix, np.hstack([trend, np.cos(angles), np.sin(angles)]), period))
+    bases = [TimeBasis(name, _orthonormal(columns), period) for name, columns, period in shapes]
+    bases = [basis for basis in bases if basis.size(num_frames) < num_frames] + [TimeBasis("free in time", None)]
+    return sorted(bases, key=lambda basis: basis.size(num_frames))
+
+
+def dominant_period(times: np.ndarray, series: np.ndarray) -> float | None:
+    """The period of the strongest cycle in series (frames, places) that fits into them at least twice."""
+    if len(times) < 8:
+        return None
+    line = _orthonormal(np.column_stack([np.ones(len(times)), times]))
+    series = series - line @ (line.T @ series)
+    frequencies = np.fft.rfftfreq(4 * len(times))
+    spectrum = (np.abs(np.fft.rfft(series, 4 * len(times), axis=0)) ** 2).sum(axis=1)
+    peak = 8 + spectrum[8:].argmax()
+    # Weather has a red spectrum too, but no line that stands far above its surroundings.
+    if spectrum[peak] < 8 * np.median(spectrum[peak // 2 : 2 * peak + 16]):
+        return None
+
+    def unexplained(frequency: float) -> float:
+        angles = 2 * np.pi * frequency * times
+        return -((_orthonormal(np.column_stack([line, np.cos(angles), np.sin(angles)])).T @ series) ** 2).sum()
+
+    bounds = frequencies[peak] + frequencies[1] * np.array([-1, 1])
+    return 1 / minimize_scalar(unexplained, bounds=bounds, options={"xatol": 1e-4 / len(times)}).x
+
+
+def _splines(times: np.ndarray, size: int) -> np.ndarray:
+    degree = min(size - 1, 3)
+    knots = np.pad(np.linspace(times[0], times[-1], size - degree + 1), degree, mode="edge")
+    return BSpline.design_matrix(times, knots, degree).toarray()
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    vectors, sizes, _ = np.linalg.svd(columns / np.abs(columns).max(axis=0).clip(min=1.0), full_matrices=False)
+    return vectors[:, sizes > 1e-6 * sizes[0]]
