@@ -165,7 +165,7 @@ class TransportMap(dist.TransformedDistribution):
         if self.marginal is None:
             log_prob = self.triangular.log_prob(value)
         else:
-            data = value.double()
+            data = value.double().where(~value.isnan(), torch.nan)  # No gradient flows back to a masked member's NaN.
             latent = self.marginal.inv(data)
             counted = torch.as_tensor(self.modelled, device=value.device)
             stretch = self.marginal.log_abs_det_jacobian(latent, data).where(counted, 0.0)
