@@ -10,8 +10,11 @@ from torch import Tensor
 from ..geometry import Structure
 from ..regression import Rows
 from .autoregression import DEFAULT_MEMORY_BUDGET, Autoregression
+from .censored import CensoredMap
+from .censoring import Limits
 from .checks import as_values, check_engine, check_training_data
 from .hyperparameters import Hyperparameters
+from .marginals import LogMarginal, SplineMarginal
 from .priors import Variant
 from .recipe import Recipe
 from .standardization import Standardization
@@ -29,19 +32,23 @@ class SavedMap:
     y: Tensor
     marginal: Any
     summary: FitSummary | None
+    censoring: Limits | None
 
 
 # The only classes that loading builds. Their names and constructor arguments are part of the model format.
 _CLASSES: dict[str, type] = {
     kind.__name__: kind
     for kind in (SavedMap, Recipe, Structure, Variant, Rows, Standardization, Hyperparameters, FitSummary)
-}
+} | {kind.__name__: kind for kind in (Limits, LogMarginal, SplineMarginal)}
 
 
-def to_state(field: TransportMap) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def to_state(field: TransportMap | CensoredMap) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Split a distribution over its training window into settings that JSON can hold, and named arrays."""
+    field, censoring = (field.latent, field.limits) if isinstance(field, CensoredMap) else (field, None)
     source = field.triangular.autoregression
-    saved = SavedMap(source.recipe, source.standardization, source.theta, source.y, field.marginal, field.summary)
+    saved = SavedMap(
+        source.recipe, source.standardization, source.theta, source.y, field.marginal, field.summary, censoring
+    )
     arrays: dict[str, np.ndarray] = {}
     return _encode(saved, "map", arrays), arrays
 
@@ -53,7 +60,7 @@ def from_state(
     device: torch.device | str = "cpu",
     backend: str = "auto",
     memory_budget: int = DEFAULT_MEMORY_BUDGET,
-) -> TransportMap:
+) -> TransportMap | CensoredMap:
     """Rebuild the distribution that `to_state` split."""
     check_engine(backend, memory_budget)
     saved = _decode(settings, arrays, device)
@@ -61,7 +68,8 @@ def from_state(
     autoregression = Autoregression(
         saved.recipe, saved.standardization, saved.theta, saved.y, backend=backend, memory_budget=memory_budget
     )
-    return TransportMap.from_autoregression(autoregression, saved.summary).with_marginal(saved.marginal)
+    field = TransportMap.from_autoregression(autoregression, saved.summary).with_marginal(saved.marginal)
+    return field if saved.censoring is None else CensoredMap(field, saved.censoring)
 
 
 def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:

@@ -1,13 +1,20 @@
 """The public entry to fitting."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 from torch import Tensor
 
-from ..distributions import TransportMap
+from ..distributions import CensoredMap, TransportMap
 from ..distributions.autoregression import DEFAULT_MEMORY_BUDGET
-from ..distributions.checks import as_values
+from ..distributions.checks import as_values, check_choice, check_training_data
 from ..geometry import Structure
-from .latent import fit_latent
+from .bounds import Bounds
+from .completion import complete
+from .latent import METHODS, fit_latent
+from .marginal_choice import choose_marginal
+from .members import Members
 
 
 def fit(
@@ -15,6 +22,8 @@ def fit(
     y: Tensor | np.ndarray,
     method: str = "auto",
     *,
+    marginal: str = "auto",
+    bounds: Bounds | None = None,
     share: bool | None = None,
     shrink: bool | None = None,
     pool: bool | None = None,
@@ -22,17 +31,25 @@ def fit(
     period: float | None = None,
     backend: str = "auto",
     memory_budget: int = DEFAULT_MEMORY_BUDGET,
-) -> TransportMap:
+) -> TransportMap | CensoredMap:
     """Fit a transport map to replicates of a field, and return the distribution of a new one in the units of `y`.
 
     Values that never vary, and exact copies at one place (as at a pole), are drawn constant or equal and left out of
     `log_prob`. Options left at `None` are chosen from `y`; print the result's `summary` to see how.
 
+    Gaps, and the latent values behind those on a bound (such as dry days), are filled with a draw given all the rest.
+    Data with values on a bound give a `CensoredMap`, whose draws hold that bound exactly.
+
     Args:
         structure: The order and the conditioning sets, from `build_structure`.
-        y: The replicates, `(n, *field)`.
+        y: The replicates, `(n, *field)`, with NaN for a gap.
         method: "auto", the default, needs the fewest replicates and gives the best draws. "paper" is the published
             method. "gaussian" is the baseline, a Matérn Vecchia Gaussian process.
+        marginal: The transform in front of the map: "identity", "log", or "flexible", a monotone spline for each
+            place. "auto" takes "flexible" for bounded or clearly skewed data, and "identity" otherwise and under
+            `method="paper"`.
+        bounds: `(lower, upper)`, with `None` for a side without bound. By default they are found from `y`, unless
+            the marginal is "identity"; `(None, None)` says that there are none.
         share: Whether each place keeps one regression at all times. It needs time ordering and fixed places, and allows
             training on one record and series of any length.
         shrink: Whether the regressions are shrunk toward the Gaussian baseline.
@@ -50,5 +67,21 @@ def fit(
         >>> field.sample((4,)).shape
         torch.Size([4, 30])
     """
+    y = as_values(y, "y").detach()
+    check_choice("method", method, METHODS)
+    check_training_data(structure, y)
+    if y.dim() != len(structure.shape) + 1:
+        raise ValueError(f"y has shape {tuple(y.shape)}; fit takes one set of replicates, of shape (n, *field).")
     choices = {"share": share, "shrink": shrink, "pool": pool, "neighbors": neighbors, "period": period}
-    return fit_latent(structure, as_values(y, "y"), method, backend=backend, memory_budget=memory_budget, **choices)
+    fit_map = partial(fit_latent, structure, method=method, backend=backend, memory_budget=memory_budget, **choices)
+
+    members = Members(y.contiguous(), structure.shape[0] if structure.has_fixed_places else 1)
+    choice = choose_marginal(members, marginal, bounds, as_published=method == "paper")
+    latent, lines = complete(structure, members, choice, fit_map)
+    field = fit_map(latent).with_marginal(choice.marginal)
+    if (summary := field.summary) is not None:
+        head, tail = dict(list(summary.lines.items())[:2]), summary.lines
+        field.summary = replace(
+            summary, lines=head | choice.lines | lines | tail, options=summary.options | choice.options
+        )
+    return field if choice.limits.atoms == (None, None) else CensoredMap(field, choice.limits)

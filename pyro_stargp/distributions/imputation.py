@@ -1,0 +1,141 @@
+"""The latent values behind gaps and atoms, drawn under a transport map's Gaussian approximation."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from . import checks
+from .censoring import UNLIMITED, Limits
+from .gibbs import MISSING, OBSERVED, Chains, SparseGaussian
+from .marginals import Marginal
+from .transport_map import TransportMap
+
+_ANNEALING_STEPS = 200
+_MOST_CHAINS = 32
+_TABLE_VALUES = 2**18
+# Draws of a past come in groups with seeds of their own, so that a draw does not depend on how many follow it.
+_GROUP = 16
+_RECENT_FRAMES, _RECENT_SWEEPS, _EARLY_SWEEPS = 4, 80, 20
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What data (B, *field) say about a map's latent values, as float64 and int8 arrays on the CPU.
+
+    Attributes:
+        latent: The latent value where it is observed, its limit where it is censored, 0 where it is missing.
+        kinds: Which of those holds.
+        log_stretch: (B,), the marginal's log |dy/dz| summed over the observed values that count.
+    """
+
+    latent: np.ndarray
+    kinds: np.ndarray
+    log_stretch: np.ndarray
+
+    @classmethod
+    def read(cls, field: TransportMap, limits: Limits, values: Tensor, name: str) -> "Evidence":
+        """Read the first frames of the field, or all of them. Values that are not modelled count as observed."""
+        checks.check_finite(values.nan_to_num(0.0, torch.inf, -torch.inf), name, "mark a gap with NaN")
+        data = values.detach().cpu().numpy()
+        limits.check(np.fmin.reduce(data, None, initial=np.inf), np.fmax.reduce(data, None, initial=-np.inf))
+        data, kinds = limits.censor(data)
+        modelled = field.modelled[: data.shape[1]]
+        log_stretch = np.zeros(len(data))
+        if field.marginal is not None:
+            given = torch.from_numpy(data).to(field.y.device)
+            latent = field.marginal.inv(given)
+            stretch = field.marginal.log_abs_det_jacobian(latent, given).cpu().numpy()
+            log_stretch = np.where((kinds == OBSERVED) & modelled, stretch, 0.0).reshape(len(data), -1).sum(1)
+            data = latent.cpu().numpy()
+        return cls(np.where(kinds == MISSING, 0.0, data), kinds * modelled, log_stretch)
+
+    def chains(self, members: np.ndarray, rng: np.random.Generator) -> Chains:
+        """One chain for each entry of `members`."""
+        return Chains(*(array[members].reshape(len(members), -1).T for array in (self.latent, self.kinds)), rng)
+
+
+def open_limits(field: TransportMap) -> Limits:
+    """The bounds of a map's support."""
+    if not isinstance(field.marginal, Marginal):
+        return UNLIMITED
+    return Limits(*field.marginal.limits.open_ends, field.marginal.limits.scale)
+
+
+def sparse_gaussian(field: TransportMap, num_frames: int | None = None) -> SparseGaussian:
+    """The Gaussian closest to the map, in its latent units, over its first frames or all of them."""
+    linear = field.linearize()
+    loc, scale = (np.broadcast_to(a, field.event_shape)[:num_frames].ravel() for a in (linear.loc, linear.scale))
+    rows = linear.targets < len(loc)
+    targets, inputs = linear.targets[rows], linear.inputs[rows]
+    if inputs.max(initial=-1) >= len(loc):
+        raise ValueError('The past does not come first in this order; build the structure with ordering="time".')
+    varies = np.isin(inputs, targets)
+    weights = linear.weights[rows] * scale[targets, None] / np.where(varies, scale[inputs], 1.0)
+    model = SparseGaussian.from_weights(
+        targets, np.where(varies, inputs, -1), weights, linear.sd[rows] * scale[targets], loc
+    )
+    offset = model.offset.copy()
+    offset[targets] += linear.offset[rows] / linear.sd[rows]
+    return replace(model, offset=offset)
+
+
+def integrate_hidden(field: TransportMap, evidence: Evidence, seed: int) -> tuple[Tensor, Tensor]:
+    """Return each member's log density with its hidden values integrated out, and its latent field, completed.
+
+    Annealing integrates under the Gaussian approximation g; the weight p / g at the draw that it ends on turns that
+    into an unbiased estimate of the integral under the map p itself.
+    """
+    bare, device = field.with_marginal(None), field.y.device
+    completed = torch.tensor(evidence.latent, device=device)
+    log_prob = completed.new_empty(len(completed))
+    has_hidden = evidence.kinds.reshape(len(completed), -1).any(axis=1)
+    if not has_hidden.all():
+        log_prob[~has_hidden] = bare.log_prob(completed[~has_hidden])
+    if has_hidden.any():
+        model, rng = sparse_gaussian(bare), np.random.default_rng(seed)
+        size, incomplete = field.event_shape.numel(), np.flatnonzero(has_hidden)
+        repeats = int(np.clip(_TABLE_VALUES // (_GROUP * size), 1, _MOST_CHAINS))
+        for members in np.array_split(incomplete, -(-len(incomplete) // _GROUP)):
+            chains = evidence.chains(np.repeat(members, repeats), rng)
+            chains.start(model)
+            chains.run(model, _EARLY_SWEEPS)
+            log_weights = chains.anneal(model, _ANNEALING_STEPS) - model.log_prob(chains.values)
+            draws = torch.tensor(chains.values.T, device=device).reshape(-1, *field.event_shape)
+            log_weights = (log_weights + bare.log_prob(draws).cpu().numpy()).reshape(len(members), repeats)
+            log_prob[members] = torch.tensor(special.logsumexp(log_weights, axis=1) - np.log(repeats), device=device)
+            chosen = (log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=1)
+            completed[members] = draws[np.arange(len(members)) * repeats + chosen]
+    return log_prob - torch.tensor(evidence.log_stretch, device=device), completed
+
+
+def complete_past(field: TransportMap, limits: Limits, past: Tensor, num_draws: int, seed: int) -> Tensor:
+    """Draw the latent values of the first frames given `past`, which is (t, *rest) or (num_draws, t, *rest).
+
+    Returns:
+        (num_draws, t, *rest) in float64, or (1, t, *rest) where one past is given and nothing in it is hidden.
+    """
+    past = checks.as_values(past, "past")
+    checks.check_trailing_shape(past, field.event_shape[1:], "past")
+    if past.dim() < field.event_dim or past.shape[: -field.event_dim] not in ((), (1,), (num_draws,)):
+        raise ValueError(f"past has shape {tuple(past.shape)}; pass (times, ...), or one such past for each draw.")
+    past = past[None] if past.dim() == field.event_dim else past
+    num_frames = past.shape[1]
+    if num_frames >= field.event_shape[0]:
+        field = field.extend(num_frames + 1)
+    evidence = Evidence.read(field, limits, past, "past")
+    if not evidence.kinds.any():
+        return torch.tensor(evidence.latent, device=field.y.device)
+
+    model = sparse_gaussian(field, num_frames)
+    recent = max(num_frames - _RECENT_FRAMES, 0) * field.event_shape[1:].numel()
+    groups = []
+    for start in range(0, num_draws, _GROUP):
+        chains = evidence.chains(np.arange(start, start + _GROUP) % len(past), np.random.default_rng([seed, start]))
+        chains.start(model)
+        chains.run(model, _EARLY_SWEEPS)
+        chains.run(model, _RECENT_SWEEPS, first=recent)
+        groups.append(chains.values.T)
+    return torch.tensor(np.concatenate(groups)[:num_draws], device=field.y.device).reshape(-1, *past.shape[1:])

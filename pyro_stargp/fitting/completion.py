@@ -1,0 +1,147 @@
+"""Complete latent training data from data with gaps and atoms, by data augmentation (Tanner and Wong, 1987)."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from .._progress import progress_bar
+from ..distributions import TransportMap
+from ..distributions.censoring import Limits
+from ..distributions.gibbs import ABOVE, BELOW, MISSING, OBSERVED, Chains
+from ..distributions.imputation import sparse_gaussian
+from ..geometry import Structure
+from .estimate import FitWarning
+from .latent import fit_latent
+from .marginal_choice import MarginalChoice
+from .members import CHUNK_VALUES, Members
+from .place_regressions import PlaceRegressions
+
+_LEAST_SHARED_ROWS = 48
+_ROUNDS, _SWEEPS = 12, 4
+_REFITS, _SWEEPS_A_REFIT = 3, 20
+# A place that stays on a bound this long is taken never to leave it.
+_CONVINCING_ROWS = 30
+
+
+def complete(
+    structure: Structure, members: Members, choice: MarginalChoice, fit_map: Callable[[Tensor], TransportMap]
+) -> tuple[Tensor, dict[str, str]]:
+    """Return the latent data, each hidden value drawn given all the rest, and lines for the summary."""
+    y, limits = members.y, choice.limits
+    if choice.marginal is None and not choice.has_gaps and limits.atoms == (None, None):
+        return y, {}
+    data = y.cpu().numpy()
+    latent, kinds = limits.censor(data)
+    lines = _describe(data, kinds, limits)
+    if choice.marginal is not None:
+        for piece in torch.from_numpy(latent).split(max(1, CHUNK_VALUES // 8 // structure.size)):
+            piece.copy_(choice.marginal.inv(piece.to(y.device)))
+
+    def as_members(values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values).to(y.device, y.dtype).reshape(y.shape).contiguous()
+
+    if not kinds.any():
+        return as_members(latent), lines
+    latent, kinds = (array.reshape(len(y), members.num_frames, -1) for array in (latent, kinds))
+    source = _share_among_copies(structure, latent, kinds)
+    varies = _settle_constants(latent, kinds)
+    kinds[..., source != np.arange(len(source))] = OBSERVED
+
+    rng = np.random.default_rng(0)
+    chains = Chains(latent.reshape(len(y), -1).T, kinds.reshape(len(y), -1).T, rng)
+    chains.values[:] = _first_guess(latent, kinds, rng).reshape(len(y), -1).T
+
+    def completed() -> Tensor:
+        return as_members(chains.values.T.reshape(latent.shape)[..., source])
+
+    if kinds.any() and len(y) * (members.num_frames - 1) >= _LEAST_SHARED_ROWS:
+        places = np.flatnonzero(varies & (source == np.arange(len(source))))
+        coordinates = structure.points(np.arange(members.num_places))[:, :-1]
+        regressions = PlaceRegressions(coordinates, places, members.num_frames, len(y))
+        with progress_bar("Completing the data", _ROUNDS) as bar:
+            for _ in range(_ROUNDS):
+                chains.run(regressions.draw(chains.values, rng), _SWEEPS)
+                bar.update()
+    elif kinds.any():
+        # Too few rows for a regression of each place's own: the parametric baseline stands in, and last the map itself.
+        for refit in range(1, _REFITS + 1):
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                use_baseline = refit < _REFITS and structure.space is not None
+                field = fit_latent(structure, completed(), "gaussian") if use_baseline else fit_map(completed())
+            chains.run(sparse_gaussian(field), _SWEEPS_A_REFIT)
+    return completed(), lines
+
+
+def _describe(data: np.ndarray, kinds: np.ndarray, limits: Limits) -> dict[str, str]:
+    lines = {}
+    gaps = np.count_nonzero(kinds == MISSING)
+    if gaps:
+        lines["gaps"] = f"{gaps:,} values ({gaps / kinds.size:.1%}) are missing: drawn given the others"
+    for side, kind, bound in zip(("lower", "upper"), (BELOW, ABOVE), limits.atoms, strict=True):
+        if bound is None:
+            continue
+        excess = kind * (data[kinds == kind] - bound)
+        share = len(excess) / (kinds.size - gaps)
+        text = f"{len(excess):,} values ({share:.1%}) lie at {bound:.6g}: censored, so scores with any are estimates"
+        for words, strays in (("just past it", excess[excess > 0]), ("all but on it", excess[excess < 0])):
+            if len(strays):
+                text += f"; {len(strays):,} of them were {words} (within {np.abs(strays).max():.2g})"
+        lines[f"{side} atom"] = text
+    return lines
+
+
+def _share_among_copies(structure: Structure, latent: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """Return each place's source, itself unless it is an exact copy. A source learns what its copies observed."""
+    source = structure.duplicates()[: latent.shape[-1]].copy()
+    for place in np.flatnonzero(source != np.arange(len(source))):
+        own, other = latent[..., place], latent[..., source[place]]
+        both = ~np.isnan(own) & ~np.isnan(other)
+        if both.any() and (own[both] == other[both]).all():
+            new = np.isnan(other)
+            other[new], kinds[..., source[place]][new] = own[new], kinds[..., place][new]
+        else:
+            source[place] = place
+    return source
+
+
+def _settle_constants(latent: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """Give the values that never vary their one latent value throughout, and return which places do vary."""
+    seen = kinds != MISSING
+    if latent.shape[1] > 1 and not seen.any(axis=(0, 1)).all():
+        place = int(seen.any(axis=(0, 1)).argmin())
+        raise ValueError(f"Place {place} (in flat order) is NaN in every member at every time; leave it out.")
+    varies = np.ones(latent.shape[-1], dtype=bool)
+    for axes, least_rows in (((0,), 3), ((0, 1), 2)):
+        lowest, count = np.fmin.reduce(latent, axes, keepdims=True), seen.sum(axes, keepdims=True)
+        agree = (lowest == np.fmax.reduce(latent, axes, keepdims=True)) & (count >= least_rows)
+        side = np.where(seen, kinds, 0).sum(axes, keepdims=True) / np.maximum(count, 1)
+        on_bound = (np.abs(side) == 1) & (count >= _CONVINCING_ROWS) & (len(axes) == 2)
+        constant = agree & ((side == 0) | on_bound)
+        np.copyto(latent, lowest + side, where=constant)
+        np.copyto(kinds, OBSERVED, where=constant)
+        varies = ~constant.all(axis=(0, 1))
+    return varies
+
+
+def _first_guess(latent: np.ndarray, kinds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Fill in about the expected value under each place's own normal: a rough start would take long to smooth out."""
+    count = (~np.isnan(latent)).sum(axis=(0, 1))
+    overall = np.nanmean(latent)
+    mean = np.where(count > 0, np.nansum(latent, axis=(0, 1)) / np.maximum(count, 1), overall)
+    squares = np.nansum((latent - mean) ** 2, axis=(0, 1))
+    pooled = squares.sum() / max(count.sum() - len(count), 1) or np.nanvar(latent) or 1.0
+    sd = np.sqrt((squares + pooled) / np.maximum(count, 1))
+
+    guess = np.where(np.isnan(latent), mean, latent)
+    hidden = np.nonzero(kinds)
+    kind, mean, sd = kinds[hidden], mean[hidden[-1]], sd[hidden[-1]]
+    # The mean excess of a normal over a limit `depth` standard deviations out is φ(depth) / Φ(−depth) − depth.
+    depth = kind * (guess[hidden] - mean) / sd
+    excess = np.sqrt(2 / np.pi) / special.erfcx(depth / np.sqrt(2)) - depth
+    jitter = 0.1 * rng.standard_normal(len(kind))
+    guess[hidden] += sd * np.where(kind == MISSING, jitter, kind * excess * np.exp(jitter))
+    return guess
