@@ -1,0 +1,266 @@
+"""The emulator: a fitted transport map that speaks xarray."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from .._version import __version__
+from ..geometry import Scales
+from .draws import Draws, choose_seed
+from .estimation import check_device, estimate_model
+from .held_out import read_held_out, read_past, series_grid
+from .limits import MAX_DRAWS, check_count
+from .messages import option
+from .model_file import Model, load_model, save_model
+from .reading import Source, open_dataset, read
+from .scores import score_members
+from .summary import summarize
+from .training import load_table, select_training_data
+from .writing import check_destination
+
+Output = str | os.PathLike | None
+
+
+class Emulator:
+    """A generative model of one variable on one grid, learned from an ensemble or from a long record.
+
+    Make one with [`fit`][pyro_stargp.Emulator.fit] or [`load`][pyro_stargp.Emulator.load]. Wherever a method takes
+    data, that may be a DataArray, a Dataset, a NetCDF file, a Zarr store, or several files by list or glob.
+
+    Example:
+        >>> values = np.random.default_rng(0).normal(size=(12, 4, 9)).cumsum(axis=1).cumsum(axis=2)
+        >>> data = xr.DataArray(values, coords={"member": range(12), "time": range(4), "x": range(9)})
+        >>> emulator = Emulator.fit(data[:10], method="paper")
+        >>> emulator.log_prob(data[10:]).shape, emulator.sample(5, seed=0).shape
+        ((2,), (5, 4, 9))
+        >>> emulator.forecast(data[11, :1], 5, seed=0).time.values
+        array([1, 2, 3])
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    @classmethod
+    def fit(
+        cls,
+        data: Source,
+        *,
+        var: str | None = None,
+        replicate: str | None = None,
+        time: str | None = None,
+        lon: str | None = None,
+        lat: str | None = None,
+        space: Sequence[str] | None = None,
+        block: int | None = None,
+        members: int | None = None,
+        missing: float | Sequence[float] = (),
+        ordering: str = "time",
+        method: str = "auto",
+        scales: Scales | None = None,
+        marginal: str | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
+        share: bool | None = None,
+        shrink: bool | None = None,
+        pool: bool | None = None,
+        neighbors: str | None = None,
+        device: torch.device | str = "cpu",
+    ) -> "Emulator":
+        """Fit a model. Whatever is left at `None` is found in the data; print the result to see how.
+
+        Args:
+            data: The training data. Missing values are NaN.
+            var: The variable, where there are several.
+            replicate: The dimension of the members. Without one, the data are a single long record.
+            time: The time dimension.
+            lon: The coordinate of longitudes, in degrees.
+            lat: The coordinate of latitudes.
+            space: Cartesian coordinates in a common unit, in place of `lon` and `lat`.
+            block: Cut the record into members of this many times, as `split_record` does. Records that are scored
+                or forecast from are then cut alike.
+            members: Train on the first so many.
+            missing: Fill values that the data do not declare.
+            ordering: "time", which forecasts need, or "maximin". Fields without time are always ordered by maximin.
+            method: "auto", "paper" or "gaussian", as in [`fit`][pyro_stargp.fit].
+            scales: Known length scales: space in sphere radii or the Cartesian unit, and time in steps.
+            marginal: As in `fit`.
+            bounds: As in `fit`; otherwise suggested by the variable's name and CF attributes.
+            share: As in `fit`.
+            shrink: As in `fit`.
+            pool: As in `fit`.
+            neighbors: As in `fit`.
+            device: Where to compute.
+        """
+        device = check_device(device)
+        roles = {"replicate": replicate, "time": time, "lon": lon, "lat": lat, "space": space}
+        named = [name for name in (time, lon, lat, *(space or ())) if name is not None]
+        fills = np.atleast_1d(np.asarray(missing, dtype=float)).tolist()
+        dataset, axes, intake = select_training_data(
+            read(data, var=var, coordinates=named), block=block, members=members, missing=fills, **roles
+        )
+        layout, table = load_table(dataset, axes)
+        del dataset  # it may hold a second copy of the values
+        choices = {"marginal": marginal, "share": share, "shrink": shrink, "pool": pool, "neighbors": neighbors}
+        options = {key: value for key, value in (choices | {"bounds": bounds}).items() if value is not None}
+        return cls(
+            estimate_model(
+                layout, table, intake, method=method, ordering=ordering, scales=scales, options=options, device=device
+            )
+        )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike, *, device: torch.device | str = "cpu") -> "Emulator":
+        """Read a model file. Nothing in it is unpickled or run."""
+        return cls(load_model(path, check_device(device)))
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the model, training data included, to one NetCDF file. An older file is replaced only at the end."""
+        save_model(self._model, path)
+
+    def refit(self, *, method: str = "auto", members: int | None = None) -> "Emulator":
+        """Fit the same data, or their first `members`, by another method, with the same scales and ordering."""
+        model = self._model
+        table = model.table[: None if members is None else check_count("members", members, most=len(model.table))]
+        intake = model.intake
+        if len(table) < len(model.table):
+            intake = replace(intake, members=f"the first {len(table):,} of {intake.members}")
+        same = method == model.field.summary.method
+        options = {key: value for key, value in model.options.items() if same or key in ("marginal", "bounds")}
+        settings = {"ordering": model.field.structure.ordering, "scales": model.scales, "device": model.field.y.device}
+        return type(self)(estimate_model(model.layout, table, intake, method=method, options=options, **settings))
+
+    def score(self, data: Source, *, seed: int = 0) -> xr.Dataset:
+        """Score held-out members, which are matched to the model's grid by their coordinates.
+
+        Args:
+            data: Members as long as the training window, or a record if the model was fitted to one.
+            seed: For the estimate that gaps and values at a bound call for.
+
+        Returns:
+            `log_prob` and `num_values` for each member, and `normal_scores` on the grid. The attributes are
+            `log_score` (the mean of −`log_prob`), `log_score_per_value`, `outside_90` (the share of values outside
+            their conditional 90% interval) and `exact` (0 if the densities are estimates).
+        """
+        model = self._model
+        held_out = read_held_out(data, model.layout, model.intake, any_length=self._takes_any_length)
+        return score_members(model.field, model.layout, held_out, seed=choose_seed(seed))
+
+    def log_prob(self, data: Source) -> xr.DataArray:
+        """Return the log density of each member, in the data's own units; `attrs["exact"]` is 0 for an estimate."""
+        scores = self.score(data)
+        return scores["log_prob"].assign_attrs(exact=scores.attrs["exact"])
+
+    def sample(
+        self, num_draws: int, *, seed: int | None = None, steps: int | None = None, output: Output = None
+    ) -> xr.DataArray:
+        """Draw new members on the training grid.
+
+        Args:
+            num_draws: How many.
+            seed: Member k depends on this and on k alone. Without it a fresh one is used, and recorded.
+            steps: The number of times, if not the training window's. More need regressions shared across time.
+            output: A NetCDF file, or a store ending in .zarr, to stream the draws to in constant memory. The result
+                then reads from there.
+        """
+        layout, field = self._model.layout, self._model.field
+        grid = layout.grid if steps is None else series_grid(layout, steps, can_extend=field.can_extend)
+        return self._draw("sample", grid, num_draws, seed, output)
+
+    def forecast(
+        self, past: Source, num_draws: int, *, seed: int | None = None, steps: int | None = None, output: Output = None
+    ) -> xr.DataArray:
+        """Draw the times that follow `past`, which is taken as the start of a window.
+
+        Args:
+            past: The first times, gaps allowed. Several members are each forecast, along a new dimension `past`.
+                Of a record longer than the blocks that the model was fitted to, the last block is used.
+            num_draws: How many forecasts of each past.
+            seed: As in `sample`.
+            steps: How many times to forecast; by default the rest of the window, or one more window after a full one.
+            output: As in `sample`.
+        """
+        model = self._model
+        if model.layout.clock is not None and model.field.structure.ordering != "time":
+            raise ValueError(f"a forecast needs the past to come first; fit with {option('ordering')} set to time")
+        given = read_past(past, model.layout, model.intake, steps=steps, can_extend=model.field.can_extend)
+        return self._draw("forecast", given.grid, num_draws, seed, output, given.table)
+
+    def align(self, data: Source) -> xr.DataArray:
+        """Return held-out data as `score` sees them: laid out like `training_data`, at the training times."""
+        layout = self._model.layout
+        held_out = read_held_out(data, layout, self._model.intake, any_length=self._takes_any_length)
+        return layout.label(layout.scatter(held_out.table), held_out.members, held_out.grid)
+
+    @property
+    def distribution(self) -> Any:
+        """The Pyro distribution, over (times, `places`)."""
+        return self._model.field
+
+    @property
+    def training_data(self) -> xr.DataArray:
+        """A copy of the training data, as (members, time, ...)."""
+        return self._model.layout.label(self._model.layout.scatter(self._model.table))
+
+    @property
+    def places(self) -> np.ndarray:
+        """The points (places, d) along the distribution's last axis: on the unit sphere, or Cartesian."""
+        return self._model.layout.places.copy()
+
+    @property
+    def replicate_dim(self) -> str:
+        """The dimension of the members."""
+        return self._model.layout.replicate
+
+    @property
+    def time_dim(self) -> str | None:
+        """The dimension of time, if there is one."""
+        return self._model.layout.axes.time
+
+    @property
+    def space_dims(self) -> tuple[str, ...]:
+        """The spatial dimensions."""
+        return self._model.layout.axes.space_dims
+
+    @property
+    def summary(self) -> str:
+        """What was taken as members, time and space, what was left out, and what the fit found."""
+        model = self._model
+        return summarize(model.layout, model.intake, model.scales, model.field)
+
+    def __repr__(self) -> str:
+        return f"Emulator\n{self.summary}"
+
+    @property
+    def _takes_any_length(self) -> bool:
+        return len(self._model.table) == 1 and self._model.field.can_extend
+
+    def _draw(
+        self, kind: str, grid: xr.Dataset, num_draws: int, seed: int | None, output: Output, pasts: Any = None
+    ) -> xr.DataArray:
+        model, seed = self._model, choose_seed(seed)
+        num_draws = check_count("the number of draws", num_draws, most=MAX_DRAWS)
+        summary = model.field.summary
+        options = {"method": summary.method, "ordering": model.field.structure.ordering, "block": model.intake.block}
+        options |= {"members": len(model.table)} | summary.options
+        history = f"{kind} by pyro-stargp {__version__}, seed {seed}: emulated values, not the source's own"
+        attrs = {key: value for key, value in grid.attrs.items() if key not in ("tracking_id", "coordinates")}
+        attrs |= {
+            "Conventions": attrs.get("Conventions", "CF-1.8"),
+            "history": f"{attrs.get('history', '')}\n{history}".strip(),
+            "stargp_version": __version__,
+            "stargp_options": json.dumps(options),
+            "stargp_seed": seed,
+        }
+        grid = grid.copy()
+        grid.attrs = attrs
+        draws = Draws(model.field, model.layout, grid, num_draws, seed, pasts)
+        if output is None:
+            return draws.load()
+        draws.write(output)
+        with open_dataset(check_destination(output)) as written:
+            return written[model.layout.name].assign_attrs(stargp_seed=seed)

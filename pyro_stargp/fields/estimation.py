@@ -1,0 +1,56 @@
+"""From a table and its layout to a fitted model."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..fitting import fit
+from ..fitting.bounds import bounds_from_attributes
+from ..geometry import Scales, build_structure, estimate_scales
+from .layout import Layout
+from .messages import one_line, option
+from .model_file import Model
+from .training import Intake
+
+ORDERINGS = ("time", "maximin")
+
+
+def estimate_model(
+    layout: Layout,
+    table: np.ndarray,
+    intake: Intake,
+    *,
+    method: str,
+    ordering: str,
+    scales: Scales | None,
+    options: dict[str, Any],
+    device: torch.device,
+) -> Model:
+    """Estimate the scales unless they are given, order the values, and fit the map with `options`."""
+    if ordering not in ORDERINGS:
+        raise ValueError(f"there is no ordering {ordering!r}; set {option('ordering')} to time or maximin")
+    if len(table) == 1 and (method == "paper" or ordering == "maximin" or options.get("share") is False):
+        raise ValueError(
+            "there is one member, and only regressions shared across time can learn from that; "
+            f"cut the record into members with {option('block')}, or use the default method and ordering"
+        )
+    clock = layout.clock
+    time = None if clock is None else clock.ticks[:, None]
+    if scales is None:
+        scales = estimate_scales(layout.places, time, table)
+    structure = build_structure(layout.places, time, scales=scales, ordering="maximin" if time is None else ordering)
+    known = {"bounds": bounds_from_attributes(layout.name, layout.attrs), "period": clock and clock.period}
+    given = {key: value for key, value in (known | options).items() if value is not None}
+    field = fit(structure, torch.from_numpy(table).to(device), method, **given)
+    return Model(field, layout, table, intake, scales, options)
+
+
+def check_device(device: torch.device | str) -> torch.device:
+    """Return the device if torch can compute on it in float64."""
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = one_line(error).split(". ")[0][:120]
+        raise ValueError(f"cannot compute on device {device!r} ({cause}); set {option('device')} to cpu") from error
+    return torch.device(device)

@@ -1,0 +1,168 @@
+"""Taking in data that a fitted model is to score, or to forecast from."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from .axes import Axes
+from .draws import PAST_DIM
+from .layout import Layout
+from .limits import MAX_STEPS, check_count, check_memory
+from .messages import count, option
+from .reading import Source, read, variable_of
+from .records import BLOCK_START, split_record
+from .times import Clock, format_time, time_coordinate
+from .training import Intake, starting_seasons
+from .values import as_floats, check_values, label
+
+_SEASON_SLACK = 1.5  # months
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """Other data of a model's variable, as a table over the model's places."""
+
+    table: np.ndarray
+    members: xr.Variable
+    grid: xr.Dataset  # the model's coordinates at the times of the table, or of the forecast from it
+
+
+def read_held_out(source: Source, layout: Layout, intake: Intake, *, any_length: bool) -> HeldOut:
+    """Return whole windows. A long record is cut as the training record was."""
+    data, axes = _read(source, layout)
+    grid = layout.grid
+    if axes.time is not None and layout.clock is not None:
+        window = len(layout.clock.ticks)
+        if intake.block is not None and data.sizes[axes.time] > window:
+            data = split_record(data, window, replicate=axes.replicate, time=axes.time)
+        times = time_coordinate(data, axes.time)
+        clock = _check_spacing(times, layout.clock)
+        if len(times) != window and not any_length:
+            remedy = "cut them with --block (split_record in Python)" if len(times) > window else "pass whole windows"
+            raise ValueError(f"the data have {count(len(times), 'time')} and the model {window:,}; {remedy}")
+        _warn_of_another_season(data, axes, layout.clock, intake)
+        if len(times) != window:
+            grid = at_times(layout, clock.values, times)
+    return HeldOut(_table(data, axes, layout, intake), data[axes.replicate].variable, grid)
+
+
+def read_past(source: Source, layout: Layout, intake: Intake, *, steps: int | None, can_extend: bool) -> HeldOut:
+    """Return what a forecast starts from, with the grid at the times that it is for."""
+    if layout.clock is None:
+        raise ValueError("the model has no time, so there is nothing to forecast; use sample")
+    window = len(layout.clock.ticks)
+    data, axes = _read(source, layout)
+    time = str(axes.time)
+    if intake.block is not None:
+        data = _last_block(data, time, window)
+    _check_spacing(time_coordinate(data, time), layout.clock)
+    _warn_of_another_season(data, axes, layout.clock, intake)
+    if data.sizes[time] == window > 1 and steps is None and not can_extend:
+        data = data.isel({time: slice(window // 2)})
+        warnings.warn(
+            f"the past fills the model's window of {window:,} times, beyond which this model cannot go, so the last "
+            f"{window - window // 2:,} are forecast from the first {window // 2:,}; pass fewer times to choose",
+            stacklevel=3,
+        )
+    known = data.sizes[time]
+    if steps is None:
+        steps = window - known if known < window else window
+    check_length(known + check_count("steps", steps, most=MAX_STEPS), layout, can_extend=can_extend)
+
+    times = time_coordinate(data, time)
+    if known + steps <= window and _same_times(times.values, layout.clock.values[:known]):
+        grid = layout.grid.isel({str(layout.axes.time): slice(known, known + steps)})
+    else:
+        ticks = layout.clock.ticks_until(known + steps)
+        grid = at_times(layout, Clock.of(times).after(ticks[known:] - ticks[known - 1], layout.clock), times)
+    members = data[axes.replicate].variable
+    if len(members) > 1:
+        grid = grid.assign_coords({PAST_DIM: (PAST_DIM, members.values, {"long_name": "member forecast from"})})
+    grid = grid.assign_attrs(stargp_forecast_from=format_time(times.values[-1]))
+    return HeldOut(_table(data, axes, layout, intake), members, grid)
+
+
+def series_grid(layout: Layout, steps: int, *, can_extend: bool) -> xr.Dataset:
+    """Return the model's coordinates over `steps` times from the start of its window."""
+    check_count("steps", steps, most=MAX_STEPS)
+    if layout.clock is None:
+        raise ValueError(f"the model has no time, so it draws no series; leave out {option('steps')}")
+    check_length(steps, layout, can_extend=can_extend)
+    clock, time = layout.clock, str(layout.axes.time)
+    if steps <= len(clock.ticks):
+        return layout.grid.isel({time: slice(steps)})
+    later = clock.after(np.arange(1.0, steps - len(clock.ticks) + 1), clock)
+    earlier = clock.values.astype(later.dtype)
+    return at_times(layout, np.concatenate([earlier, later]), time_coordinate(layout.grid, time))
+
+
+def check_length(length: int, layout: Layout, *, can_extend: bool) -> None:
+    """Refuse a series that goes past the training window unless the model can."""
+    window = layout.grid.sizes[layout.axes.time]
+    if length > window and not can_extend:
+        raise ValueError(
+            f"this needs {length:,} times, and the model ends after {window:,} as each time has its own regressions; "
+            f"ask for fewer, or fit the default method with {option('share')}"
+        )
+
+
+def at_times(layout: Layout, values: np.ndarray, like: xr.DataArray) -> xr.Dataset:
+    """Return the model's coordinates at other times. What else ran along the old times is left out."""
+    time = str(layout.axes.time)
+    grid = layout.grid
+    for name in layout.axes.space:
+        if time in grid[name].dims:
+            grid = grid.assign_coords({name: grid[name].variable.max(time, keep_attrs=True)})
+    attrs = {key: value for key, value in like.attrs.items() if key not in ("bounds", "climatology", "actual_range")}
+    return grid.drop_dims(time).assign_coords({time: xr.Variable(time, values, attrs, like.encoding)})
+
+
+def _read(source: Source, layout: Layout) -> tuple[xr.DataArray, Axes]:
+    data, axes = layout.arrange(variable_of(read(source, prefer=layout.name, coordinates=layout.axes.space)))
+    layout.locate(data, axes)  # another grid is the first thing to say, before any remark on the times
+    return data, axes
+
+
+def _table(data: xr.DataArray, axes: Axes, layout: Layout, intake: Intake) -> np.ndarray:
+    check_memory(3 * data.nbytes, f"reading {count(data.size, 'value')}", "pass a few members at a time")
+    table = layout.table(as_floats(data, intake.missing), axes)
+    check_values(table, label(data), remedy="declare it in the file as _FillValue")
+    return table
+
+
+def _last_block(data: xr.DataArray, time: str, length: int) -> xr.DataArray:
+    """Return the block that a record ends in, finished or not, counting from its last jump as training did."""
+    if data.sizes[time] <= length:
+        return data
+    run = Clock.of(time_coordinate(data, time)).runs()[-1]
+    last = data.isel({time: slice(run[::length][-1], None)})
+    return last.drop_vars(BLOCK_START, errors="ignore")
+
+
+def _check_spacing(times: xr.DataArray, model: Clock) -> Clock:
+    clock = Clock.of(times)
+    if not clock.spaces_like(model):
+        raise ValueError(
+            f"the data's {times.name!r} comes in {clock.describe_step()} and the model's in {model.describe_step()}; "
+            "resample the data to the model's times, or cut them at each jump"
+        )
+    return clock
+
+
+def _same_times(one: np.ndarray, other: np.ndarray) -> bool:
+    return list(map(format_time, one)) == list(map(format_time, other)) and type(one[0]) is type(other[0])
+
+
+def _warn_of_another_season(data: xr.DataArray, axes: Axes, model: Clock, intake: Intake) -> None:
+    starts = starting_seasons(data, axes)
+    if not starts.size or not intake.seasons or model.step > 300 * 86400:
+        return
+    apart = np.abs((starts[:, None] - np.array(intake.seasons) + 6) % 12 - 6).min(axis=1).max()
+    if apart > _SEASON_SLACK:
+        warnings.warn(
+            f"the data start {apart:.0f} months away in the year from any training member, and times are matched "
+            "by position, so the season may not be the model's",
+            stacklevel=4,
+        )

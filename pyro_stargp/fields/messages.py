@@ -1,0 +1,24 @@
+"""Wording shared by the messages, which read the same in Python and on the command line."""
+
+from collections.abc import Iterable
+
+
+def option(name: str) -> str:
+    """Return an option as both of its audiences spell it."""
+    return f"--{name} ({name}= in Python)"
+
+
+def listing(items: Iterable[object], limit: int = 8) -> str:
+    """Return the first few items, separated by commas."""
+    names = [str(item) for item in items]
+    return ", ".join(names[:limit]) + (f" and {len(names) - limit:,} more" if len(names) > limit else "")
+
+
+def count(number: int, noun: str) -> str:
+    """Return a number with its noun: "1 place", "2,000 places"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def one_line(text: object) -> str:
+    """Return the text with its line breaks and indents closed up."""
+    return " ".join(str(text).split())

@@ -1,0 +1,177 @@
+"""The model file: one NetCDF file of arrays and JSON, with nothing in it that is ever run."""
+
+import json
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import torch
+import xarray as xr
+
+from .._version import __version__
+from ..distributions.state import from_state, to_state
+from ..geometry import Scales
+from .axes import Axes
+from .layout import Layout
+from .limits import check_memory
+from .messages import one_line
+from .reading import open_dataset
+from .training import Intake
+from .writing import atomic, storable, storable_attributes
+
+FORMAT_VERSION = 1
+
+_VARIABLE = "stargp_variable"  # an empty stand-in that carries the variable's attributes
+_CHUNK_VALUES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Everything that an emulator consists of."""
+
+    field: Any
+    layout: Layout
+    table: np.ndarray  # the training data as given, gaps included
+    intake: Intake
+    scales: Scales
+    options: dict[str, Any]  # the options of the fit that differ from "choose for me"
+
+
+def check_model_name(path: str | os.PathLike) -> None:
+    """Refuse a name that promises another format."""
+    if Path(path).suffix.lower() == ".zarr":
+        raise ValueError(f"a model is one NetCDF file; name it {Path(path).with_suffix('.nc').name}, not .zarr")
+
+
+def save_model(model: Model, path: str | os.PathLike) -> None:
+    """Write a model file; an older one at `path` stays intact until the new one is whole."""
+    check_model_name(path)
+    layout = model.layout
+    state, arrays = to_state(model.field)
+    # The distribution usually holds the training data already.
+    table = next((name for name, array in arrays.items() if _same_array(array, model.table)), "training_data")
+    arrays = {"cells": layout.cells, "places": layout.places, table: model.table} | arrays
+    settings = {
+        "variable": {"name": layout.name, "dims": layout.dims, "dtype": layout.dtype, "fill": str(layout.fill_value)},
+        "axes": asdict(layout.axes),
+        "intake": asdict(model.intake),
+        "scales": asdict(model.scales),
+        "options": model.options,
+        "training_data": table,
+        "distribution": state,
+    }
+    grid = storable(layout.grid)
+    grid[_VARIABLE] = xr.Variable((), np.int8(0), storable_attributes(layout.attrs, grid))
+    with atomic(path, sum(array.nbytes for array in arrays.values())) as scratch:
+        with netCDF4.Dataset(scratch, "w") as file:
+            file.setncatts({"title": "pyro-stargp model", "stargp_version": __version__})
+            file.setncatts({"stargp_format_version": np.int32(FORMAT_VERSION), "settings": json.dumps(settings)})
+            group = file.createGroup("arrays")
+            for name, array in arrays.items():
+                _write_array(group, name, array)
+        grid.to_netcdf(scratch, mode="a", group="grid", engine="netcdf4")
+
+
+def load_model(path: str | os.PathLike, device: torch.device) -> Model:
+    """Read a model file of this or any earlier format version."""
+    file_path = Path(path).expanduser()
+    if not file_path.exists():
+        raise ValueError(f"no such model file: {path}; check the path, or make one with stargp fit")
+    not_a_model = f"{path} is not a model file; the model comes first, and stargp fit makes one from data"
+    if not file_path.is_file():
+        raise ValueError(not_a_model)
+    try:
+        with file_path.open("rb") as raw:
+            if not b"\x89HDF".startswith(raw.read(4)):
+                raise _Refusal(not_a_model)
+        with netCDF4.Dataset(file_path) as file:
+            if "stargp_format_version" not in file.ncattrs():
+                raise _Refusal(not_a_model)
+            _check_version(file, path)
+            settings = json.loads(file.getncattr("settings"))
+            arrays = _read_arrays(file["arrays"])
+        with open_dataset(file_path, group="grid") as grid:
+            grid.load()
+        return _assemble(settings, arrays, grid, device)
+    except _Refusal as refusal:
+        raise ValueError(str(refusal)) from None
+    except PermissionError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}; check its permissions") from error
+    except (OSError, RuntimeError, LookupError, TypeError, AttributeError, ValueError) as error:
+        cause = one_line(getattr(error, "strerror", None) or error)
+        raise ValueError(f"the model file {path} is truncated or damaged ({cause}); copy it again, or refit") from error
+
+
+class _Refusal(Exception):
+    """A fault that is not damage, and has its own message."""
+
+
+def _check_version(file: netCDF4.Dataset, path: str | os.PathLike) -> None:
+    version = int(file.getncattr("stargp_format_version"))
+    if version > FORMAT_VERSION:
+        raise _Refusal(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that pyro-stargp {__version__} "
+            "reads; upgrade pyro-stargp"
+        )
+
+
+def _assemble(settings: dict[str, Any], arrays: dict[str, np.ndarray], grid: xr.Dataset, device: torch.device) -> Model:
+    variable = settings["variable"]
+    axes = Axes(**{key: tuple(value) if isinstance(value, list) else value for key, value in settings["axes"].items()})
+    layout = Layout(
+        name=variable["name"],
+        dims=tuple(variable["dims"]),
+        dtype=variable["dtype"],
+        attrs=dict(grid[_VARIABLE].attrs),
+        fill_value=float(variable["fill"]),
+        grid=grid.drop_vars(_VARIABLE).set_coords(set(grid.data_vars) - {_VARIABLE}),
+        axes=axes,
+        cells=arrays["cells"],
+        places=arrays["places"],
+    )
+    field = from_state(settings["distribution"], arrays, device=device)
+    table = arrays[settings["training_data"]]
+    shape = (len(layout.cells),) if layout.clock is None else (len(layout.clock.ticks), len(layout.cells))
+    on_grid = layout.cells.min() >= 0 and layout.cells.max() < np.prod(layout.space_shape)
+    if not on_grid or shape != tuple(field.event_shape) or shape != table.shape[1:]:
+        raise ValueError("its grid and its arrays disagree")
+    return Model(field, layout, table, Intake(**settings["intake"]), Scales(**settings["scales"]), settings["options"])
+
+
+def _same_array(one: np.ndarray, other: np.ndarray) -> bool:
+    if one.shape != other.shape or one.dtype != other.dtype:
+        return False
+    return all(np.array_equal(row, other_row, equal_nan=True) for row, other_row in zip(one, other, strict=True))
+
+
+def _write_array(group: netCDF4.Group, name: str, array: np.ndarray) -> None:
+    dims = [group.createDimension(f"{name}_{axis}_", size).name for axis, size in enumerate(array.shape)]
+    stored = array.view(np.uint8) if array.dtype == bool else array
+    # Checksums need chunks; these are runs in the array's own order.
+    chunks = [
+        max(1, min(size, _CHUNK_VALUES // max(1, int(np.prod(array.shape[axis + 1 :])))))
+        for axis, size in enumerate(array.shape)
+    ]
+    checked = {"fletcher32": True, "chunksizes": chunks} if array.ndim and array.size else {}
+    variable = group.createVariable(name, stored.dtype, dims, fill_value=False, **checked)  # type: ignore[call-overload]
+    if array.dtype == bool:
+        variable.setncattr("dtype", "bool")
+    if array.size:
+        variable[...] = stored
+
+
+def _read_arrays(group: netCDF4.Group) -> dict[str, np.ndarray]:
+    group.set_auto_maskandscale(False)
+    try:
+        size = sum(int(variable.size) * variable.dtype.itemsize for variable in group.variables.values())
+        check_memory(size, "this model", "use a larger machine")
+    except ValueError as error:
+        raise _Refusal(error) from None
+    arrays = {}
+    for name, variable in group.variables.items():
+        array = np.asarray(variable[...]).reshape(variable.shape)
+        arrays[name] = array.astype(bool) if "dtype" in variable.ncattrs() else array
+    return arrays

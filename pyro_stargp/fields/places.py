@@ -1,0 +1,127 @@
+"""The positions of a grid's cells, in a form that does not depend on how the file lays them out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from ..geometry import sphere_coordinates
+from .axes import Axes
+from .messages import option
+
+# Slightly off one half, so that round coordinates such as 0.28125 do not sit on a rounding boundary.
+_ROUND_UP_FROM = 0.4871
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Every cell of a grid, flattened in the order of its dimensions."""
+
+    positions: np.ndarray  # (cells, d): degrees east and north, or Cartesian
+    labels: np.ndarray  # (cells,): what tells apart two stations at one position
+    spherical: bool
+
+    @classmethod
+    def of(cls, data: xr.DataArray | xr.Dataset, axes: Axes) -> "Cells":
+        """Read the cells from the coordinates that `axes` names."""
+        sizes = {dim: data.sizes[dim] for dim in axes.space_dims}
+        columns = [_position_column(data[name], sizes) for name in axes.space]
+        positions = np.stack(columns, axis=-1) if columns else np.zeros((1, 1))
+        labels = data[axes.space_dims[0]].values if len(sizes) == 1 else np.arange(len(positions))
+        return cls(positions, labels.astype(str) if labels.dtype.kind == "O" else labels, axes.spherical)
+
+    def check(self, index: np.ndarray, names: tuple[str, ...]) -> None:
+        """Refuse impossible positions among the cells `index`. Masked cells may have any."""
+        positions = self.positions[index]
+        bad = ~np.isfinite(positions)
+        if self.spherical:
+            bad |= np.abs(positions) > (720.0, 90.001)
+        if bad.any():
+            cell, column = np.argwhere(bad)[0]
+            remedy = f", or name them with {option('space')} if they are not degrees" if self.spherical else ""
+            raise ValueError(
+                f"{names[column]!r} is {positions[cell, column]:g} at cell {index[cell]}, which holds data; "
+                f"correct the coordinates or mask that cell{remedy}"
+            )
+
+    def canonical(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells `index` sorted by position, and their points (S, d) for the geometry layer."""
+        rounded = self._rounded(index)
+        order = np.lexsort((self.labels[index], *rounded.T))
+        rounded = rounded[order]
+        return index[order], sphere_coordinates(rounded[:, 0], rounded[:, 1]) if self.spherical else rounded
+
+    def locate(self, index: np.ndarray, other: "Cells") -> np.ndarray:
+        """Return for each of the cells `index` the cell of `other` at the same position, or -1."""
+        if np.array_equal(self.positions, other.positions, equal_nan=True) and np.array_equal(
+            self.labels, other.labels
+        ):
+            return index
+        own, own_cells = self._keys()
+        theirs, their_cells = other._keys()
+        if not len(theirs):
+            return np.full(len(index), -1)
+        distinct = np.unique(own, axis=0)
+        spacing = np.median(KDTree(distinct).query(distinct, k=2)[0][:, 1]) if len(distinct) > 1 else 0.0
+        # Wide enough for coordinates that passed through float32, and far below any other grid's offset.
+        tolerance = max(0.01 * spacing, 2e-7 * np.abs(own).max(), 1e-300)
+        apart = 10 * tolerance
+        tree = KDTree(np.column_stack([theirs, apart * other._repeats(theirs, their_cells, tolerance)]))
+        distance, nearest = tree.query(np.column_stack([own, apart * self._repeats(own, own_cells, tolerance)]))
+        found = np.full(len(self.positions), -1)
+        found[own_cells] = np.where(distance <= tolerance, their_cells[nearest], -1)
+        return found[index]
+
+    def _rounded(self, index: np.ndarray) -> np.ndarray:
+        """Round away the noise of float32 and of rewrapping, which would otherwise decide the ordering's ties."""
+        positions = self.positions[index]
+        if self.spherical:
+            extent = np.degrees(np.ptp(sphere_coordinates(positions[:, 0], positions[:, 1]), axis=0).max())
+            decimals = 4 + max(0, int(-np.floor(np.log10(extent)))) if extent > 1e-9 else 4
+        else:
+            extent = np.ptp(positions, axis=0).max()
+            decimals = 6 - int(np.floor(np.log10(extent) + 1e-6)) if extent > 0 else 6
+        scale = 10.0**decimals
+        units = np.floor(positions * scale + 1 - _ROUND_UP_FROM)
+        if self.spherical:
+            units[:, 0] %= 360 * scale
+            units[:, 1] = units[:, 1].clip(-90 * scale, 90 * scale)
+        return units / scale
+
+    def _keys(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return points to match the cells by, and the cells that have one. Longitudes stay apart at a pole."""
+        cells = np.flatnonzero(np.isfinite(self.positions).all(axis=1))
+        keys = self.positions[cells]
+        if self.spherical:
+            lon = np.radians(keys[:, 0])
+            keys = np.column_stack([np.degrees(np.cos(lon)), np.degrees(np.sin(lon)), keys[:, 1]]).round(9)
+        return keys, cells
+
+    def _repeats(self, keys: np.ndarray, cells: np.ndarray, tolerance: float) -> np.ndarray:
+        """Number the cells that share a position 0, 1, ..., in the order of their labels."""
+        pairs = KDTree(keys).query_ball_point(keys, tolerance, return_length=True)
+        repeats = np.zeros(len(keys))
+        shared = np.flatnonzero(pairs > 1)
+        if shared.size:
+            shared = shared[np.argsort(self.labels[cells[shared]], kind="stable")]
+            _, group = np.unique(keys[shared], axis=0, return_inverse=True)
+            order = np.argsort(group, kind="stable")
+            repeats[shared[order]] = np.arange(len(order)) - np.searchsorted(group[order], group[order])
+        return repeats
+
+
+def _position_column(axis: xr.DataArray, sizes: dict[str, int]) -> np.ndarray:
+    if axis.dtype.kind not in "iuf":
+        raise ValueError(f"{axis.name!r} holds {axis.dtype} labels, not positions; name numeric coordinates")
+    variable = axis.variable.to_base_variable().astype(np.float64)
+    for dim in set(variable.dims) - set(sizes):
+        # Weather models repeat the grid in every frame; a station's position may be absent while it is closed.
+        if (variable.max(dim) > variable.min(dim)).any():
+            raise ValueError(
+                f"{axis.name!r} changes along {dim!r}, and files must have fixed places; "
+                "for moving places use build_structure and fit"
+            )
+        variable = variable.max(dim)
+    column = variable.set_dims(sizes).values.ravel()
+    return np.degrees(column) if str(axis.attrs.get("units")).lower() in ("radian", "radians", "rad") else column

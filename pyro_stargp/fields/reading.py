@@ -1,0 +1,208 @@
+"""From whatever the user has (arrays, files, stores, one file per member) to one variable with its coordinates."""
+
+import glob
+import os
+import re
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from .axes import is_horizontal_coordinate
+from .joining import join_files
+from .messages import listing, one_line, option
+
+Source = xr.DataArray | xr.Dataset | str | os.PathLike | Sequence[str | os.PathLike]
+
+UNNAMED = "field"
+# CF attributes whose words name the other variables that describe this one.
+REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms", "ancillary_variables")
+# A variable in "days" is a number to model, unless xarray itself wrote it as a duration.
+_DURATIONS = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+
+
+def read(
+    source: Source,
+    *,
+    var: str | None = None,
+    prefer: str | None = None,
+    select: Mapping[str, str] | None = None,
+    coordinates: Sequence[str] = (),
+) -> xr.Dataset:
+    """Return a Dataset of one data variable; all that describes it, bounds included, is among the coordinates.
+
+    Args:
+        source: An array, a Dataset, a path, a glob pattern or several paths. One file stays on disk until used.
+        var: The variable to take.
+        prefer: The variable to take if there are several and `var` is not given.
+        select: For extra dimensions, the one label to keep, as text.
+        coordinates: Data variables to treat as coordinates.
+    """
+
+    def narrow(dataset: xr.Dataset) -> xr.Dataset:
+        return _select(_one_variable(dataset, var, prefer, coordinates), select or {})
+
+    if isinstance(source, xr.DataArray):
+        name = UNNAMED if source.name is None or source.name in source.coords else str(source.name)
+        return _select(_one_variable(source.to_dataset(name=name), name, None, ()), select or {})
+    if isinstance(source, xr.Dataset):
+        return narrow(source)
+    paths = expand_paths(source)
+    datasets = [narrow(open_dataset(path)) for path in paths]
+    return datasets[0] if len(paths) == 1 else join_files(datasets, paths)
+
+
+def variable_of(dataset: xr.Dataset) -> xr.DataArray:
+    """Return the data variable of what `read` gave."""
+    return next(iter(dataset.data_vars.values()))
+
+
+def expand_paths(source: object) -> list[Path]:
+    """Return the files that paths and patterns stand for; a pattern's matches in natural order, r2 before r10."""
+    items = [source] if isinstance(source, str | os.PathLike) else source
+    if not isinstance(items, Sequence) or not items or not all(isinstance(item, str | os.PathLike) for item in items):
+        raise ValueError(
+            f"expected a DataArray, a Dataset or paths, got {type(source).__name__}; "
+            "wrap the values in an xarray.DataArray with coordinates, or use pyro_stargp.fit for tensors"
+        )
+    paths = []
+    for item in items:
+        if "://" in str(item):
+            raise ValueError(f"{item} is not a local path; open it with xarray and pass the array to Emulator")
+        path = os.path.expanduser(item)
+        matches = [path] if os.path.exists(path) else sorted(glob.glob(path), key=_natural_key)
+        if not matches:
+            raise ValueError(f"no such file: {item}; check the path")
+        paths += [Path(match) for match in matches]
+    return paths
+
+
+def open_dataset(path: Path, group: str | None = None) -> xr.Dataset:
+    """Open a NetCDF file or a Zarr store without reading its values."""
+    options: dict = {"engine": _engine(path), "group": group, "cache": False, "decode_timedelta": _DURATIONS}
+    with warnings.catch_warnings():
+        # Advice on xarray's own options: dates outside NumPy's range, stores without consolidated metadata.
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        warnings.filterwarnings("ignore", message=".*consolidated metadata")
+        try:
+            try:
+                return xr.open_dataset(path, **options)
+            except (ValueError, OverflowError):
+                # "months since 1960" is no date in most calendars, but the numbers serve as they are.
+                return xr.open_dataset(path, decode_times=False, **options)
+        except (OSError, ValueError, KeyError, RuntimeError) as error:
+            raise ValueError(f"cannot read {path} ({one_line(error)}); it may be damaged, so copy it again") from error
+
+
+def is_zarr_store(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zmetadata"))
+
+
+def _engine(path: Path) -> str:
+    if path.is_dir():
+        if not is_zarr_store(path):
+            raise ValueError(f"{path} is a folder but no Zarr store; name its files, as in '{path / '*.nc'}'")
+        return "zarr"
+    try:
+        with path.open("rb") as file:
+            head = file.read(520)
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}; check its permissions") from error
+    if head.startswith(b"CDF") and _is_cut_short(path):
+        raise ValueError(f"{path} is truncated; copy or download it again")
+    if head.startswith((b"CDF", b"\x89HDF")) or head[512:].startswith(b"\x89HDF"):
+        return "netcdf4"
+    if b"GRIB" in head[:128] or path.suffix.lower() in (".grib", ".grib2", ".grb", ".grb2"):
+        raise ValueError(
+            f"{path} is GRIB; open it with xarray.open_dataset(path, engine='cfgrib'), "
+            "then pass that to Emulator.fit or save it with .to_netcdf()"
+        )
+    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+        raise ValueError(
+            f"{path} is a text table; open it with pandas.read_csv(path).set_index(['time', 'station']).to_xarray(), "
+            "add lon and lat for each station, then pass that to Emulator.fit or save it with .to_netcdf()"
+        )
+    raise ValueError(f"{path} is {'neither NetCDF nor Zarr' if head else 'empty'}; convert the data to one with xarray")
+
+
+def _is_cut_short(path: Path) -> bool:
+    """Return whether a NetCDF-3 file is too small for its variables. The library would read the rest as zeros."""
+    try:
+        with netCDF4.Dataset(path) as file:
+            return path.stat().st_size < sum(int(part.size) * part.dtype.itemsize for part in file.variables.values())
+    except OSError:
+        return True
+
+
+def _one_variable(dataset: xr.Dataset, var: str | None, prefer: str | None, coordinates: Sequence[str]) -> xr.Dataset:
+    if "stargp_format_version" in dataset.attrs:
+        raise ValueError("a model file was given where data are expected; the model comes first, then the data")
+    dataset = dataset.copy()
+    stacked = [dim for dim in dataset.dims if dim in dataset.indexes and dataset.indexes[dim].nlevels > 1]
+    dataset = dataset.reset_index(stacked) if stacked else dataset
+    for variable in dataset.variables.values():
+        # decode_coords="all" hides these in the encoding.
+        variable.attrs.update({key: variable.encoding.pop(key) for key in REFERENCES if key in variable.encoding})
+    described = {word for variable in dataset.variables.values() for word in referenced(variable.attrs)}
+    positions = [
+        name
+        for name in map(str, dataset.data_vars)
+        if name != var and (name in coordinates or is_horizontal_coordinate(dataset, name))
+    ]
+    dataset = dataset.set_coords(positions)
+    fields = [str(name) for name in dataset.data_vars if name not in described and _is_field(dataset[name])]
+    name = _choose(dataset, fields, var, prefer)
+
+    keep: set[Hashable] = {name, *dataset[name].coords}
+    for _ in range(2):  # a formula's terms may have bounds of their own
+        keep |= {word for kept in keep for word in referenced(dataset[kept].attrs) if word in dataset.variables}
+    dataset = dataset.drop_vars(set(dataset.variables) - keep)
+    return dataset.set_coords(keep - {name})
+
+
+def referenced(attrs: Mapping, keys: Sequence[str] = REFERENCES[:-1]) -> list[str]:
+    """Return the words of the attributes that point to other variables."""
+    return [word.rstrip(":") for key in keys for word in str(attrs.get(key, "")).split()]
+
+
+def _is_field(variable: xr.DataArray) -> bool:
+    helper = "cf_role" in variable.attrs or re.search(r"(?i)_(bnds|bounds)$", str(variable.name))
+    return variable.ndim > 0 and variable.dtype.kind in "iuf" and not helper
+
+
+def _choose(dataset: xr.Dataset, fields: list[str], var: str | None, prefer: str | None) -> str:
+    if var is not None:
+        if var not in dataset.data_vars:
+            raise ValueError(f"there is no variable {var!r}; set {option('var')} to one of {listing(fields, 20)}")
+        return var
+    if prefer in dataset.data_vars:
+        return str(prefer)
+    # Orography or a station's height beside one variable that spans more dimensions is no rival.
+    spans = {name: set(dataset[name].dims) for name in fields}
+    widest = [name for name in fields if not any(spans[name] < other for other in spans.values())]
+    if len(widest) > 1:
+        raise ValueError(f"there are several variables; set {option('var')} to one of {listing(fields, 20)}")
+    if not widest:
+        raise ValueError("found no numeric variable with dimensions; if it is in a group, open that with xarray")
+    return widest[0]
+
+
+def _select(dataset: xr.Dataset, select: Mapping[str, str]) -> xr.Dataset:
+    for dim, text in select.items():
+        if dim not in dataset.dims:
+            raise ValueError(f"there is no dimension {dim!r} to select from; the choices are {listing(dataset.dims)}")
+        labels = dataset[dim].values
+        matches = np.array([str(label) == text for label in labels])
+        if labels.dtype.kind in "iuf" and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text):
+            matches = np.isclose(labels, float(text), rtol=1e-6, atol=0)
+        if not matches.any():
+            raise ValueError(f"{dim!r} has no label {text}; the choices are {listing(labels, 20)}")
+        dataset = dataset.isel({dim: [int(np.argmax(matches))]})
+    return dataset
+
+
+def _natural_key(text: str) -> list[str | int]:
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", text))]

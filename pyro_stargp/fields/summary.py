@@ -1,0 +1,60 @@
+"""What a model was fitted to and what the fit found, in words."""
+
+from typing import Any
+
+import numpy as np
+
+from ..geometry import Scales
+from .layout import Layout
+from .messages import count, listing
+from .times import format_time
+from .training import Intake
+
+
+def summarize(layout: Layout, intake: Intake, scales: Scales, field: Any) -> str:
+    """Return aligned "label: text" lines."""
+    units = f" ({layout.attrs['units']})" if layout.attrs.get("units") else ""
+    num_cells = int(np.prod(layout.space_shape))
+    masked = num_cells - len(layout.cells)
+    lines = {
+        "variable": f"{layout.name}{units}",
+        "members": intake.members,
+        "time": _describe_time(layout),
+        "space": _describe_space(layout),
+        "masked": f"{masked:,} of {count(num_cells, 'cell')}, which never hold a value" if masked else "no cells",
+        "dropped": "; ".join(intake.dropped) or "nothing",
+    }
+    if intake.missing:
+        lines["fill values"] = f"{listing(f'{value:.7g}' for value in intake.missing)}, read as missing"
+    lines |= {"scales": _describe_scales(layout, scales), "ordering": str(field.structure.ordering)}
+    lines |= field.summary.lines
+    width = max(map(len, lines)) + 2
+    return "\n".join(f"{label + ':':<{width}}{text}" for label, text in lines.items())
+
+
+def _describe_time(layout: Layout) -> str:
+    clock = layout.clock
+    if clock is None:
+        return "none"
+    span = f"{format_time(clock.values[0])} to {format_time(clock.values[-1])}"
+    calendar = f", {clock.values[0].calendar} calendar" if clock.values.dtype.kind == "O" else ""
+    return f"{len(clock.ticks):,} along {layout.axes.time!r}, {span} in {clock.describe_step()}{calendar}"
+
+
+def _describe_space(layout: Layout) -> str:
+    axes = layout.axes
+    if not axes.space:
+        return "one place"
+    sizes = " × ".join(f"{dim} {size:,}" for dim, size in zip(axes.space_dims, layout.space_shape, strict=True))
+    kind = "on the sphere" if axes.spherical else "Cartesian"
+    return f"{count(len(layout.cells), 'place')} ({sizes or 'one cell'}), {kind}, at {listing(axes.space)}"
+
+
+def _describe_scales(layout: Layout, scales: Scales) -> str:
+    def estimate(value: float, error: float | None) -> str:
+        return f"{value:.3g}" if error is None else f"{value:.3g} ± {error:.2g}"
+
+    axes = layout.axes
+    own_unit = layout.grid[axes.space[0]].attrs.get("units", "") if axes.space else ""
+    text = f"space {estimate(scales.space, scales.space_se)} {'sphere radii' if axes.spherical else own_unit}".strip()
+    return text if scales.time is None else f"{text}, time {estimate(scales.time, scales.time_se)} steps"
