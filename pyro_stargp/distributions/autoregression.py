@@ -46,7 +46,10 @@ class Autoregression:
         self._member_axis = y.dim() - len(recipe.structure.shape) - 1
         self._data_shape = y.shape[: self._member_axis]
         self.batch_shape = torch.broadcast_shapes(self._data_shape, () if theta is None else theta.batch_shape)
-        self._forget()
+        self._tables: dict[int, Tensor] = {}
+        self._kept: dict[int, _Kept] = {}
+        self._data_version: int | None = None
+        self._theta_version: Any = None
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -124,16 +127,10 @@ class Autoregression:
         # Tensors made in inference mode cannot enter a later backward pass.
         theta_version = (theta_version, torch.is_inference_mode_enabled())
         if data_version != self._data_version:
-            self._forget()
+            self._tables, self._kept = {}, {}
         if theta_version != self._theta_version:
             self._kept = {}
         self._data_version, self._theta_version = data_version, theta_version
-
-    def _forget(self) -> None:
-        self._tables: dict[int, Tensor] = {}
-        self._kept: dict[int, _Kept] = {}
-        self._data_version: int | None = None
-        self._theta_version: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_tables": {}, "_kept": {}}

@@ -54,7 +54,8 @@ def linearize(transform: AutoregressiveTransform) -> LinearMap:
             sd = np.sqrt(variance[index])
             parts.append((targets, inputs, np.where(inputs >= 0, weights[index], 0.0), offset + np.zeros_like(sd), sd))
     loc, scale = (np.broadcast_to(values, window.shape) for values in (window.units.loc, window.units.scale))
-    return LinearMap(*map(np.concatenate, zip(*parts, strict=True)), loc, scale)
+    targets, inputs, weights, offsets, sd = map(np.concatenate, zip(*parts, strict=True))
+    return LinearMap(targets, inputs, weights, offsets, sd, loc, scale)
 
 
 def _linear_part(regressions: Regressions, degrees: float) -> tuple[Tensor, Tensor]:

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..geometry import Structure
-from .candidate import SHARED_ROWS, Candidate, with_prior_mean
+from .candidate import Candidate, with_prior_mean
 from .climatology import describe_pooling
 from .estimate import Estimate
-from .matern import describe_matern, fit_matern
+from .matern import describe_matern
 from .members import Members
-from .optimize import Optimum
 from .options import Options
 from .prior_mean import PriorMean
 from .setting import Setting
@@ -26,13 +25,13 @@ def fit_gaussian(structure: Structure, members: Members, options: Options, backe
     """The Matérn Vecchia Gaussian process, with the default method's means, scales and conditioning sets."""
     setting = Setting.prepare(structure, members, options)
     share = options.share is not False and options.can_share(setting.structure)
-    optimum = _fit_matern(setting, size=1000, tolerance=2e-5)
-    recipe = with_prior_mean(setting, setting.recipe(0 if share else None), PriorMean(optimum.point))
+    process = PriorMean.fit(setting, by_band=False)
+    recipe = with_prior_mean(setting, setting.recipe(0 if share else None), process)
     # New members lie farther from a fitted mean than its own do.
     leverage = setting.pooling.leverage(members)
     units = replace(setting.units, scale=setting.units.scale * np.sqrt(1 + leverage))
-    lines, chosen = _describe(setting, optimum.point, share)
-    return Estimate(recipe, units, None, optimum, lines, chosen)
+    lines, chosen = _describe(setting, process, share)
+    return Estimate(recipe, units, None, process.finest, lines, chosen)
 
 
 def fit_auto(structure: Structure, members: Members, options: Options, backend: str) -> Estimate:
@@ -40,7 +39,7 @@ def fit_auto(structure: Structure, members: Members, options: Options, backend: 
     setting = Setting.prepare(structure, members, options)
     matern = None
     if options.shrink is not False and structure.space is not None:
-        matern = _fit_matern(setting, size=150, tolerance=1e-3).point
+        matern = PriorMean.fit(setting, by_band=True)
     choices = _choices(setting, options, can_shrink=matern is not None)
 
     (share, shrink), start, verdict = choices[0], None, {}
@@ -83,14 +82,7 @@ def _name(share: bool, shrink: bool) -> str:
     return f"{'shared across time' if share else 'one per value'} and {'shrunk' if shrink else 'not shrunk'}"
 
 
-def _fit_matern(setting: Setting, *, size: int, tolerance: float) -> Optimum:
-    block = setting.recipe(2 * SHARED_ROWS if setting.stencils_repeat else None).blocks[-1]
-    positions, weight = setting.pick(block, size if block.rows is not None else 2 * size)
-    block = block.take(positions)
-    return fit_matern(setting.structure, block.design, setting.gather(block, weight), tolerance=tolerance)
-
-
-def _describe(setting: Setting, matern: np.ndarray | None, share: bool) -> tuple[dict[str, str], dict[str, Any]]:
+def _describe(setting: Setting, matern: PriorMean | None, share: bool) -> tuple[dict[str, str], dict[str, Any]]:
     """The summary's lines that both methods have, and the options that repeat their choices."""
     pooling, matched = setting.pooling, setting.num_lags is not None
     lines = {
@@ -105,5 +97,5 @@ def _describe(setting: Setting, matern: np.ndarray | None, share: bool) -> tuple
             else "mean and scale are assumed to stay as in the last time step"
         )
     if matern is not None:
-        lines["Gaussian process"] = describe_matern(matern, has_time=setting.structure.time is not None)
+        lines["Gaussian process"] = describe_matern(matern.finest.point, has_time=setting.structure.time is not None)
     return lines, {"share": share, "pool": pooling.own_share < 1, "neighbors": "resolution" if matched else "nearest"}

@@ -36,7 +36,7 @@ class Candidate:
 
     @classmethod
     def fit(
-        cls, setting: Setting, share: bool, matern: np.ndarray | None, backend: str, start: np.ndarray | None = None
+        cls, setting: Setting, share: bool, prior_mean: PriorMean | None, backend: str, start: np.ndarray | None = None
     ) -> "Candidate":
         """Maximise the integrated likelihood in θ and the prior's strength, then calibrate the tails."""
         blocks = setting.recipe(SHARED_ROWS if share else None).blocks
@@ -44,9 +44,9 @@ class Candidate:
         positions, weight = setting.pick(
             block, max(_SAMPLE_VALUES // block.num_rows(len(setting.members)), 400 // (1 + 2 * share))
         )
-        block, prior_mean = block.take(positions), None
-        if matern is not None:
-            prior_mean = PriorMean(matern).tuned(setting, block, weight, frame)
+        block = block.take(positions)
+        if prior_mean is not None:
+            prior_mean = prior_mean.tuned(setting, block, weight, frame)
             block = prior_mean.apply(setting, block, frame)
         # The likelihood is that of the many fine points; the coarse ones set the look of a draw, and get more say.
         sample = setting.gather(block, np.sqrt(weight))

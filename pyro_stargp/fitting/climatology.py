@@ -84,7 +84,8 @@ def standardize(members: Members, pooling: Pooling, constant: np.ndarray) -> Sta
         ratios = np.divide(squares, level, out=np.ones_like(squares), where=~constant & (level > 0))
         course = _log_course(torch.from_numpy(ratios), pooling.spread, pooling.own_share).exp().numpy()
         variance = level * course * (ratios / course).mean(axis=0)
-    loc, scale = np.where(constant, first, loc), np.where(constant, 0.0, np.sqrt(variance))
+    loc = np.where(constant, first, loc)
+    scale: np.ndarray = np.sqrt(variance) * ~constant
     if pooling.mean.size(num_frames) == pooling.spread.size(num_frames) == 1 and (constant == constant[0]).all():
         loc, scale = (loc, scale) if (constant & (loc != loc[0])).any() else (loc[:1], scale[:1])
     return Standardization(members.as_field(loc), members.as_field(scale))

@@ -15,13 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._progress import progress_bar
 from ..geometry import Structure
 from ..regression import Design
 from .optimize import Optimum, maximize
 from .sample import Sample
 
-_CHUNK = 256
 # (start, lowest, highest) of log v₁/v₂, log nugget/v₂, log λ₁, log τ₁, log λ₂, log τ₂; ranges are in the scales' units.
 _PARAMETERS = np.array([[0, -12, 12], [-6, -16, 12], [2, -7, 9], [0.5, -7, 9], [0, -7, 9], [0.5, -7, 9]], dtype=float)
 
@@ -87,16 +85,9 @@ def fit_matern(structure: Structure, design: Design, sample: Sample, *, toleranc
 
 def krige(structure: Structure, design: Design, parameters: np.ndarray, device: torch.device) -> tuple[np.ndarray, ...]:
     """The kriging weights (P, m) and variances (P,) of a design's regressions."""
-    weights, variance = np.empty(design.inputs.shape), np.empty(len(design))
-    with progress_bar("Kriging", len(design)) as bar:
-        for start in range(0, len(design), _CHUNK):
-            part = slice(start, start + _CHUNK)
-            stencils = Stencils.of(structure, design.take(part), device)
-            factor = stencils.factor(stencils.correlation(torch.as_tensor(parameters, device=device)))
-            contrast, left = _kriging(factor)
-            weights[part], variance[part] = -contrast[:, :-1].cpu().numpy(), left.cpu().numpy()
-            bar.update(_CHUNK)
-    return weights, variance
+    stencils = Stencils.of(structure, design, device)
+    contrast, variance = _kriging(stencils.factor(stencils.correlation(torch.as_tensor(parameters, device=device))))
+    return -contrast[:, :-1].cpu().numpy(), variance.cpu().numpy()
 
 
 def describe_matern(parameters: np.ndarray, *, has_time: bool) -> str:

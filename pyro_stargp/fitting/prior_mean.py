@@ -14,13 +14,17 @@ from .._progress import progress_bar
 from ..distributions.linear import ridge
 from ..distributions.recipe import Block
 from ..regression import Rows
-from .matern import krige
+from .matern import fit_matern, krige
+from .optimize import Optimum
 from .sample import compact, evenly_spaced
 from .setting import Setting
 
 _MOST_SPARE_ROWS = 1500
 _FEWEST_SPARE_ROWS = 40
 _CHUNK = 1024
+_KRIGING_CHUNK = 256
+_MATERN_ROWS = 320
+_FEWEST_FOR_BANDS = 50
 # Prior standard deviations of the nearest neighbour's weight about its kriging weight; they halve by the 15th.
 _SPREADS = (0.05, 0.15, 0.45)
 _DECAY = 0.05
@@ -30,14 +34,57 @@ _PRIOR_ROWS = 4
 
 @dataclass(frozen=True, eq=False)
 class PriorMean:
-    """Gives regressions their prior mean, from the Matérn parameters and, with a `spread`, from spare rows."""
+    """Gives regressions their prior mean, from Matérn parameters and, with a `spread`, from spare rows.
 
-    matern: np.ndarray
+    `bands` pairs the smallest spacing of each band of resolution, coarse to fine, with the band's Matérn fit.
+    """
+
+    bands: tuple[tuple[float, Optimum], ...]
     spread: float | None = None
+
+    @classmethod
+    def fit(cls, setting: Setting, *, by_band: bool) -> "PriorMean":
+        """Fit one Gaussian process with care or, `by_band`, a quick one to the coarse points and one to the others.
+
+        One fitted to all points describes the many fine ones; draws shrunk toward it lose large-scale persistence.
+        """
+        block = setting.recipe(_MATERN_ROWS if setting.stencils_repeat else None).blocks[-1]
+        edges = [0.0]
+        if by_band and len(block.spacing) > _FEWEST_FOR_BANDS:
+            num_coarse = int(1.5 * len(block.spacing) ** 0.5)
+            # Just under a spacing, so that rounding cannot split the points that share it.
+            edges.insert(0, 0.999 * np.sort(block.spacing)[-num_coarse])
+        size, tolerance = (80, 1e-3) if by_band else (1000, 2e-5)
+        bands, upper = [], np.inf
+        for lower in edges:
+            band = block.take(np.flatnonzero((block.spacing >= lower) & (block.spacing < upper)))
+            if len(band.spacing):
+                positions, weight = setting.pick(band, size if setting.stencils_repeat else 3 * size)
+                band = band.take(positions)
+                fitted = fit_matern(setting.structure, band.design, setting.gather(band, weight), tolerance=tolerance)
+                bands.append((lower, fitted))
+            upper = lower
+        return cls((*bands[:-1], (0.0, bands[-1][1])))
+
+    @property
+    def finest(self) -> Optimum:
+        """The Matérn fit that serves most points."""
+        return self.bands[-1][1]
 
     def apply(self, setting: Setting, block: Block, frame: int) -> Block:
         """The block of `frame` with its weights, and the variance that they leave in place of the spacing."""
-        weights, variance = krige(setting.structure, block.design, self.matern, setting.members.y.device)
+        weights, variance, upper = np.empty(block.design.inputs.shape), np.empty(len(block.design)), np.inf
+        device = setting.members.y.device
+        with progress_bar("Kriging", len(variance)) as bar:
+            for lower, fitted in self.bands:
+                positions = np.flatnonzero((block.spacing >= lower) & (block.spacing < upper))
+                for start in range(0, len(positions), _KRIGING_CHUNK):
+                    part = positions[start : start + _KRIGING_CHUNK]
+                    weights[part], variance[part] = krige(
+                        setting.structure, block.design.take(part), fitted.point, device
+                    )
+                    bar.update(len(part))
+                upper = lower
         block = replace(block, weights=weights, spacing=variance)
         spare = _spare_rows(setting, block, frame)
         return block if self.spread is None or spare is None else _update(setting, block, spare, self.spread)

@@ -89,10 +89,8 @@ class Setting:
     def pick(self, block: Block, size: int) -> tuple[np.ndarray, np.ndarray]:
         """A stratified sample of a block's regressions with their weights, avoiding targets that are ever constant."""
         points = block.design.targets
-        is_shared = block.rows is not None
-        idle = (
-            self.constant.any(axis=0)[points % self.members.num_places] if is_shared else self.constant.ravel()[points]
-        )
+        constant = self.constant if block.rows is None else np.any(self.constant, axis=0, keepdims=True)
+        idle = np.take(constant, points, mode="wrap")
         usable = np.arange(len(points)) if idle.all() else np.flatnonzero(~idle)
         positions, weight = stratified_positions(block.spacing[usable], size)
         return usable[positions], weight

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -95,7 +96,9 @@ class Search:
     def result(self, optimum: Optimum) -> tuple[Hyperparameters, Variant]:
         """θ and the variant in plain floats."""
         theta, variant = self.unpack(torch.from_numpy(optimum.point))
-        floats = {name: value.item() for name, value in vars(variant).items() if isinstance(value, Tensor)}
+        floats: dict[str, Any] = {
+            name: value.item() for name, value in vars(variant).items() if isinstance(value, Tensor)
+        }
         named = {name: float(value) for name, value in Hyperparameters.from_tensor(theta).as_dict().items()}
         return Hyperparameters(**named), replace(variant, **floats)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.optimize import minimize_scalar
 
-_MOST_COLUMNS = 64
+_SPLINE_SIZES = (3, 4, 6, 9, 13, 19, 28, 42, 64)
 _HARMONICS = (1, 2, 3, 4, 6)
 
 
@@ -30,9 +30,10 @@ def time_bases(times: np.ndarray, periods: list[float]) -> list[TimeBasis]:
     """
     num_frames = len(times)
     trends = {"": np.ones((num_frames, 1)), " and a linear trend": np.column_stack([np.ones(num_frames), times])}
-    shapes = [("constant in time", trends[""], None), ("with a linear trend", trends[" and a linear trend"], None)]
-    sizes = [size for size in (3, 4, 6, 9, 13, 19, 28, 42, _MOST_COLUMNS) if size < num_frames]
-    shapes += [(f"smooth in time ({size} coefficients)", _splines(times, size), None) for size in sizes]
+    shapes: list[tuple[str, np.ndarray, float | None]] = [
+        ("constant in time", trends[""], None),
+        ("with a linear trend", trends[" and a linear trend"], None),
+    ]
     if num_frames > 4:
         trends[" and a smooth trend"] = _splines(times, 4)
     for period in periods:
@@ -42,6 +43,8 @@ def time_bases(times: np.ndarray, periods: list[float]) -> list[TimeBasis]:
             # Within a cycle or two, a trend cannot be told from the cycle.
             for suffix, trend in list(trends.items())[: 3 if times[-1] > 2 * period else 1]:
                 shapes.append((name + suffix, np.hstack([trend, np.cos(angles), np.sin(angles)]), period))
+    sizes = [size for size in _SPLINE_SIZES if size < num_frames]
+    shapes += [(f"smooth in time ({size} coefficients)", _splines(times, size), None) for size in sizes]
     bases = [TimeBasis(name, _orthonormal(columns), period) for name, columns, period in shapes]
     bases = [basis for basis in bases if basis.size(num_frames) < num_frames] + [TimeBasis("free in time", None)]
     return sorted(bases, key=lambda basis: basis.size(num_frames))
