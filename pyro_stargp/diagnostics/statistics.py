@@ -91,5 +91,5 @@ def root_mean_square(values: np.ndarray, axis: int | tuple[int, ...] | None = No
     return np.sqrt(mean_present(values**2, axis))
 
 
-def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+def _ratio(numerator: np.ndarray | np.floating, denominator: np.ndarray) -> np.ndarray:
     return numerator / np.where(denominator > 0, denominator, np.nan)

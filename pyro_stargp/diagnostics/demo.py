@@ -1,0 +1,82 @@
+"""A small simulated example, from fitting to the report."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from .._progress import progress_bar
+from ..fields import Emulator
+from ..fields.writing import atomic, check_destination
+from .evaluation import Evaluation
+from .field_plots import plot_draws
+from .report import write_page
+
+_TRAINING, _HELD_OUT = 30, 8
+
+
+def run_demo(directory: str | os.PathLike) -> str:
+    """Simulate an ensemble, fit, score, draw and forecast it, and return what to tell the user.
+
+    Args:
+        directory: Where to leave `demo.png` and `report.html`. It is made if need be.
+    """
+    folder = Path(directory).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(f"cannot make the folder {folder} ({error.strerror}); choose another") from None
+    picture, page = (check_destination(folder / name) for name in ("demo.png", "report.html"))
+
+    members = simulate_fronts(_TRAINING + _HELD_OUT)
+    with progress_bar("demo (the first run compiles)", 3) as bar:
+        emulator = Emulator.fit(members[:_TRAINING])
+        bar.update()
+        evaluation = Evaluation.of(emulator, members[_TRAINING:])
+        bar.update()
+        with atomic(picture) as scratch:
+            figure = plot_draws(evaluation.training, evaluation.draws, figure=Figure())
+            figure.savefig(scratch, format="png", dpi=100)
+        write_page(evaluation, page)
+
+    _, num_times, *grid = members.shape
+    findings = evaluation.findings()
+    forecasts = [] if isinstance(evaluation.hindcasts, str) else evaluation.hindcasts.findings()
+    return "\n".join(
+        [
+            f"Simulated fronts that drift east: {num_times} times on a grid of {grid[0]} × {grid[1]}.",
+            f"Fitted {_TRAINING} members, scored and forecast {_HELD_OUT} others, and drew {len(evaluation.draws)}.",
+            "",
+            *(finding.text for finding in evaluation.scores.findings() + forecasts),
+            f"The model fails {sum(f.verdict == 'differs' for f in findings)} of the report's {len(findings)} checks.",
+            "",
+            f"Picture: {picture}",
+            f"Report:  {page}",
+        ]
+    )
+
+
+def simulate_fronts(num_members: int, num_times: int = 8, size: int = 16) -> xr.DataArray:
+    """Return warm and cold air with fronts between them, which drift east by two cells a step and slowly change.
+
+    A smooth Gaussian field g moves and is renewed; what is seen is 6 tanh(1.2 g) + g, which has two modes.
+    """
+    rng = np.random.default_rng(0)
+    shape = (num_members, 2 * size, 4 * size)  # wide enough that nothing comes round again
+    squared_frequency = np.fft.fftfreq(shape[1])[:, None] ** 2 + np.fft.fftfreq(shape[2]) ** 2
+    amplitude = (1 + squared_frequency / 0.07**2) ** -2.25
+    amplitude /= np.sqrt(np.mean(amplitude**2))
+
+    def smooth_noise() -> np.ndarray:
+        return np.fft.ifft2(amplitude * np.fft.fft2(rng.standard_normal(shape))).real
+
+    state, frames = smooth_noise(), []
+    for _ in range(num_times):
+        frames.append(state[:, :size, :size])
+        state = 0.96 * np.roll(state, 1, axis=-1) + 0.28 * smooth_noise()
+    gaussian = np.stack(frames, axis=1)
+    coords = {"member": range(num_members), "time": range(num_times), "y": range(size), "x": range(size)}
+    attrs = {"long_name": "simulated temperature anomaly", "units": "K"}
+    return xr.DataArray(6 * np.tanh(1.2 * gaussian) + gaussian, coords, name="temperature", attrs=attrs)

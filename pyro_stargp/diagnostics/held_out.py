@@ -1,0 +1,90 @@
+"""How well a model predicts held-out members, beside the Gaussian baseline."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
+
+from ..fields import Emulator
+from .findings import Finding, Verdict, judge, margin_of, number
+from .score_plots import plot_calibration
+from .statistics import mean_present
+from .style import DRAWS, OTHER, finish, report_panels
+
+_CALIBRATION_TOLERANCE = 0.03
+_SCORE_TOLERANCE = 0.01  # nats per value
+_STRETCHES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOutScores:
+    """What `Emulator.score` gave for the model and, unless `no_baseline` says why not, for the baseline."""
+
+    method: str
+    model: xr.Dataset
+    baseline: xr.Dataset | None
+    no_baseline: str = ""
+
+    @classmethod
+    def of(cls, emulator: Emulator, held_out: xr.DataArray) -> "HeldOutScores":
+        """Score the members, fitting the baseline to the model's own training data."""
+        method, scores = emulator.distribution.summary.method, emulator.score(held_out)
+        if method == "gaussian":
+            return cls(method, scores, None, "This model is the Gaussian baseline itself.")
+        try:
+            baseline = emulator.refit(method="gaussian").score(held_out)
+        except ValueError as error:
+            return cls(method, scores, None, f"The Gaussian baseline could not be fitted: {error}")
+        return cls(method, scores, baseline)
+
+    def by_name(self) -> dict[str, xr.Dataset]:
+        """The scores under their headings."""
+        named = {f"this model ({self.method})": self.model}
+        return named if self.baseline is None else named | {"Gaussian baseline": self.baseline}
+
+    def findings(self) -> list[Finding]:
+        """Calibration and the gain over the baseline, in words."""
+        return [self._calibration()] + ([] if self.baseline is None else [self._gain(self.baseline)])
+
+    def plot(self) -> Figure:
+        """Each member's score, and the calibration."""
+        figure, (left, right) = report_panels(2)
+        for (name, scores), color, marker in zip(self.by_name().items(), (DRAWS, OTHER), "os", strict=False):
+            per_value = _per_value(scores)
+            left.plot(np.arange(1, len(per_value) + 1), per_value, marker, color=color, markersize=5, label=name)
+        left.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        left.margins(y=0.3)
+        finish(left, "held-out member", "nats per value", "Log score (lower is better)")
+        plot_calibration(self.model["normal_scores"], ax=right)
+        return figure
+
+    def _calibration(self) -> Finding:
+        z = self.model["normal_scores"].values
+        # Few members are cut into stretches along their first axis, as a rough guide to their sampling error.
+        pieces = 1 if len(z) >= 4 else min(_STRETCHES, z[0].size)
+        parts = (part for member in z for part in np.array_split(member.ravel(), pieces))
+        shares = np.array([mean_present(np.abs(part[~np.isnan(part)]) > ndtri(0.95)) for part in parts])
+        share = self.model.attrs["outside_90"]
+        verdict = judge(share - 0.1, _CALIBRATION_TOLERANCE, float(margin_of(shares)))
+        how = "too narrow" if share > 0.1 else "too wide"
+        claim = {"agrees": "are calibrated", "unclear": f"may be {how}", "differs": f"are {how}"}[verdict]
+        text = f"Intervals {claim}: {share:.1%} of held-out values lie outside their 90% interval, where 10% should."
+        return Finding(verdict, text)
+
+    def _gain(self, baseline: xr.Dataset) -> Finding:
+        gain = baseline.attrs["log_score_per_value"] - self.model.attrs["log_score_per_value"]
+        margin = float(margin_of(_per_value(baseline) - _per_value(self.model)))
+        verdict: Verdict = judge(min(gain, 0), _SCORE_TOLERANCE, margin)
+        size = number(abs(gain), 0.01) + (f" ± {number(margin, 0.01)}" if np.isfinite(margin) else "")
+        how = "better" if gain > 0 else "worse"
+        doubt = "" if abs(gain) > margin else ", which may be chance"
+        return Finding(
+            verdict, f"Held-out members score {size} nats per value {how} than under the Gaussian baseline{doubt}."
+        )
+
+
+def _per_value(scores: xr.Dataset) -> np.ndarray:
+    return (-scores["log_prob"] / scores["num_values"].where(scores["num_values"] > 0)).values
