@@ -9,7 +9,7 @@ from torch import Tensor
 from ..regression import Design, Regressions, Rows
 from .transform import AutoregressiveTransform
 
-_CHUNK_VALUES = 2**20
+_CHUNK_VALUES = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,22 +84,25 @@ def ridge(design: Design, rows: Rows | None, table: Tensor, mean: Tensor, spread
     results = []
     for start in range(0, len(mean), step):
         part = slice(start, start + step)
-        inputs = gather_rows(table, design.inputs[part], rows)
-        residuals = gather_rows(table, design.targets[part, None], rows) - mean[part, None, :] @ inputs
-        inputs = inputs.mul_(spread[part, :, None])
-        covariance = torch.linalg.inv(inputs @ inputs.mT + identity)
-        change = covariance @ (inputs @ residuals.mT)
-        misfit = (residuals - change.mT @ inputs).square().sum(dim=(1, 2)) + change.square().sum(dim=(1, 2))
+        values = gather_rows(table, np.column_stack([design.inputs[part], design.targets[part]]), rows)
+        values[:, -1] -= (mean[part, None] @ values[:, :-1])[:, 0]
+        scatter, sd = values @ values.mT, spread[part]
+        covariance = torch.linalg.inv(sd[:, :, None] * scatter[:, :-1, :-1] * sd[:, None] + identity)
+        moment = sd * scatter[:, -1, :-1]
+        change = (covariance @ moment[..., None])[..., 0]
+        misfit = (scatter[:, -1, -1] - (change * moment).sum(dim=1)).clamp(min=0.0)
         fitted = len(identity) - covariance.diagonal(dim1=1, dim2=2).sum(dim=1)
-        results.append((mean[part] + spread[part] * change[..., 0], misfit, fitted))
+        results.append((mean[part] + sd * change, misfit, fitted))
     return tuple(map(torch.cat, zip(*results, strict=True)))
 
 
 def gather_rows(table: Tensor, points: np.ndarray, rows: Rows | None) -> Tensor:
     """The training rows (..., n) of the given points, 0 where a point is absent."""
     index = torch.tensor(points, dtype=torch.int64, device=table.device)
-    absent = (index < 0)[..., None]
     if rows is None:
-        return table[index].masked_fill_(absent, 0.0)
-    offsets = torch.as_tensor(rows.shifts * table.shape[1] + rows.columns, device=table.device)
-    return table.take((index[..., None] * table.shape[1] + offsets).masked_fill_(absent, 0)).masked_fill_(absent, 0.0)
+        values = table.index_select(0, index.clamp(min=0).flatten()).reshape(*points.shape, table.shape[1])
+    else:
+        offsets = torch.as_tensor(rows.shifts * table.shape[1] + rows.columns, device=table.device)
+        values = table.take((index[..., None] * table.shape[1] + offsets).clamp_(min=0))
+    values[tuple(torch.as_tensor(axis, device=table.device) for axis in np.nonzero(points < 0))] = 0.0
+    return values

@@ -1,6 +1,6 @@
 """Which regressions a map consists of. Every variant of the model is a different recipe for the same engines."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -26,11 +26,12 @@ class Block:
     spacing: np.ndarray
     weights: np.ndarray | None = None
     rows: Rows | None = None
+    theta_shift: np.ndarray | None = None
 
     def take(self, index: np.ndarray) -> "Block":
         """Some of the regressions."""
         weights = None if self.weights is None else self.weights[index]
-        return Block(self.design.take(index), self.spacing[index], weights, self.rows)
+        return replace(self, design=self.design.take(index), spacing=self.spacing[index], weights=weights)
 
     def num_rows(self, num_members: int) -> int:
         """The number of training rows of each regression."""
@@ -43,6 +44,8 @@ class Block:
         if theta is None:
             assert weights is not None
             return gaussian_prior(weights, spacing)
+        if self.theta_shift is not None:
+            theta = theta + torch.as_tensor(self.theta_shift, device=table.device)
         return regression_prior(
             theta,
             variant,
@@ -64,6 +67,7 @@ class Recipe:
         variance: The variance that `weights` leave, which takes the spacing's place in the priors.
         shared_rows: Where regressions are shared across time, the training rows of the block of frame 0, 1, ...; the
             last block also serves every later frame. `None` gives each value its own regression on the members.
+        opening_shift: What is added to θ for the shared regressions of frame 0, which have no past to lean on.
     """
 
     structure: Structure
@@ -71,6 +75,7 @@ class Recipe:
     weights: np.ndarray | None = None
     variance: np.ndarray | None = None
     shared_rows: tuple[Rows, ...] | None = None
+    opening_shift: np.ndarray | None = None
 
     @property
     def is_shared(self) -> bool:
@@ -94,13 +99,13 @@ class Recipe:
         if self.shared_rows is None:
             return (Block(design_of(self.structure), spacing, self.weights),)
         per_frame = len(self.structure.order) // self.structure.shape[0]
-        frames = [slice(frame * per_frame, (frame + 1) * per_frame) for frame in range(len(self.shared_rows))]
-        return tuple(
-            Block(
-                _design(self.structure, part), spacing[part], None if self.weights is None else self.weights[part], rows
-            )
-            for part, rows in zip(frames, self.shared_rows, strict=True)
-        )
+        blocks = []
+        for frame, rows in enumerate(self.shared_rows):
+            part = slice(frame * per_frame, (frame + 1) * per_frame)
+            weights = None if self.weights is None else self.weights[part]
+            shift = None if frame else self.opening_shift
+            blocks.append(Block(_design(self.structure, part), spacing[part], weights, rows, shift))
+        return tuple(blocks)
 
     def shifts(self, index: int, start: int, stop: int, origin: int) -> np.ndarray:
         """Where block `index` applies to frames `start` to `stop`, in a table that begins with frame `origin`."""

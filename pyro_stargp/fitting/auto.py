@@ -39,7 +39,7 @@ def fit_auto(structure: Structure, members: Members, options: Options, backend: 
     setting = Setting.prepare(structure, members, options)
     matern = None
     if options.shrink is not False and structure.space is not None:
-        matern = PriorMean.fit(setting, by_band=True)
+        matern = PriorMean.fit(setting, by_band=True).tuned(setting)
     choices = _choices(setting, options, can_shrink=matern is not None)
 
     (share, shrink), start, verdict = choices[0], None, {}
@@ -56,7 +56,7 @@ def fit_auto(structure: Structure, members: Members, options: Options, backend: 
         verdict = {"choice": f"nats per value on the last {len(held_out)} of the members, against the chosen: {gaps}"}
 
     candidate = Candidate.fit(setting, share, matern if shrink else None, backend, start)
-    recipe, variant = candidate.recipe(setting), candidate.variant
+    recipe, variant = candidate.recipe(setting, backend), candidate.variant
     lines, chosen = _describe(setting, matern if shrink else None, share)
     rows = f" on {len(recipe.shared_rows[0])} rows each" if recipe.shared_rows else ""
     lines["regressions"] = _name(share, shrink).replace(" and", f"{rows}, and")

@@ -17,8 +17,8 @@ from ..distributions.priors import Variant
 from .sample import Sample, evenly_spaced
 
 # Fewer degrees of freedom put spikes into draws.
-_FEWEST_DEGREES = 5.0
-_MOST_ERRORS = 20_000
+_FEWEST_DEGREES = 8.0
+_MOST_ERRORS = 8_000
 
 
 def calibrate(sample: Sample, theta: Tensor, variant: Variant, leverage: float, backend: str) -> Variant:
@@ -41,7 +41,7 @@ def calibrate(sample: Sample, theta: Tensor, variant: Variant, leverage: float, 
     def loss(inverse: float) -> float:
         return -float(weight @ stats.t.logpdf(errors, 1 / inverse, scale=scale_for(1 / inverse)))
 
-    degrees = most
+    degrees = max(most, _FEWEST_DEGREES)
     if most > _FEWEST_DEGREES and np.isfinite(errors).all():
         degrees = 1 / minimize_scalar(loss, bounds=(1 / most, 1 / _FEWEST_DEGREES), options={"xatol": 1e-3}).x
     centring = 1.0 if variant.flat_intercept else math.sqrt((1 + leverage) / (1 - leverage))

@@ -15,11 +15,11 @@ from .members import Members
 from .optimize import Optimum, maximize
 from .prior_mean import PriorMean
 from .sample import Sample, evenly_spaced
-from .setting import Setting
+from .setting import SHARED_ROWS, Setting
 from .theta import Search
 
-SHARED_ROWS = 160
-_SAMPLE_VALUES = 24_000
+_SAMPLE_VALUES = 16_000
+_TOLERANCE = 3e-4
 _JUDGED_PLACES = 120
 _JUDGED_FRAMES = 12
 
@@ -39,30 +39,30 @@ class Candidate:
         cls, setting: Setting, share: bool, prior_mean: PriorMean | None, backend: str, start: np.ndarray | None = None
     ) -> "Candidate":
         """Maximise the integrated likelihood in θ and the prior's strength, then calibrate the tails."""
-        blocks = setting.recipe(SHARED_ROWS if share else None).blocks
-        block, frame = blocks[-1], len(blocks) - 1
-        positions, weight = setting.pick(
-            block, max(_SAMPLE_VALUES // block.num_rows(len(setting.members)), 400 // (1 + 2 * share))
-        )
-        block = block.take(positions)
-        if prior_mean is not None:
-            prior_mean = prior_mean.tuned(setting, block, weight, frame)
-            block = prior_mean.apply(setting, block, frame)
-        # The likelihood is that of the many fine points; the coarse ones set the look of a draw, and get more say.
-        sample = setting.gather(block, np.sqrt(weight))
-
+        recipe = setting.recipe(SHARED_ROWS if share else None)
+        sample = _sample(setting, recipe, len(recipe.blocks) - 1, prior_mean)
         variant = Variant(level_off=True, flat_intercept=not (share or setting.pooling.is_pooled))
         search = Search.around(sample, variant, learn_variant=True, backend=backend)
         start = search.start(sample) if start is None else start
-        optimum = maximize(search.objective(sample), start, search.bounds, tolerance=2e-4, name="Fitting θ")
+        optimum = maximize(search.objective(sample), start, search.bounds, tolerance=_TOLERANCE, name="Fitting θ")
         theta, variant = search.result(optimum)
         leverage = setting.pooling.leverage(setting.members)
         variant = calibrate(sample, theta.as_tensor(sample.table.device), variant, leverage, backend)
         return cls(share, prior_mean, theta, variant, optimum)
 
-    def recipe(self, setting: Setting) -> Recipe:
+    def recipe(self, setting: Setting, backend: str) -> Recipe:
         """All the regressions."""
-        return with_prior_mean(setting, replace(self._bare(setting), variant=self.variant), self.prior_mean)
+        shift = self._opening_shift(setting, backend) if self.share else None
+        recipe = replace(self._bare(setting), variant=self.variant, opening_shift=shift)
+        return with_prior_mean(setting, recipe, self.prior_mean)
+
+    def _opening_shift(self, setting: Setting, backend: str) -> np.ndarray:
+        """Fit θ anew to the first frame. Under the later frames' θ, its coarse values can be drawn far too wide."""
+        sample = _sample(setting, self._bare(setting), 0, self.prior_mean)
+        search = Search.around(sample, replace(self.variant, inflation=1.0), learn_variant=False, backend=backend)
+        start = search.pack(self.theta)
+        optimum = maximize(search.objective(sample), start, search.bounds, tolerance=_TOLERANCE, name="Fitting θ")
+        return (search.result(optimum)[0].as_tensor() - self.theta.as_tensor()).numpy()
 
     def score(self, setting: Setting, held_out: Members, backend: str) -> float:
         """Minus the log density per standardised value of other members, on values that every candidate shares."""
@@ -93,6 +93,18 @@ class Candidate:
             return block.take(places), held_out.rows(numbers.ravel()), weight
         positions = (later[:, None] + setting.num_lags) * setting.places_per_frame + places
         return block.take(positions.ravel()), None, np.tile(weight, len(later))
+
+
+def _sample(setting: Setting, recipe: Recipe, frame: int, prior_mean: PriorMean | None) -> Sample:
+    """Some of the regressions of one block, with about the same number of training values whatever their rows."""
+    block = recipe.blocks[frame]
+    size = _SAMPLE_VALUES // block.num_rows(len(setting.members))
+    positions, weight = setting.pick(block, size if recipe.is_shared else int(np.clip(size, 400, 1000)))
+    block = block.take(positions)
+    if prior_mean is not None:
+        block = prior_mean.apply(setting, block, frame)
+    # The likelihood is that of the many fine points; the coarse ones set the look of a draw, and get more say.
+    return setting.gather(block, np.sqrt(weight))
 
 
 def with_prior_mean(setting: Setting, recipe: Recipe, prior_mean: PriorMean | None) -> Recipe:

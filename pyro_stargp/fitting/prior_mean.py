@@ -17,9 +17,10 @@ from ..regression import Rows
 from .matern import fit_matern, krige
 from .optimize import Optimum
 from .sample import compact, evenly_spaced
-from .setting import Setting
+from .setting import SHARED_ROWS, Setting
 
-_MOST_SPARE_ROWS = 1500
+_TUNING_PLACES = 40
+_MOST_SPARE_ROWS = 1000
 _FEWEST_SPARE_ROWS = 40
 _CHUNK = 1024
 _KRIGING_CHUNK = 256
@@ -89,8 +90,11 @@ class PriorMean:
         spare = _spare_rows(setting, block, frame)
         return block if self.spread is None or spare is None else _update(setting, block, spare, self.spread)
 
-    def tuned(self, setting: Setting, block: Block, weight: np.ndarray, frame: int) -> "PriorMean":
-        """Choose the spread that predicts a sample's own rows best from its spare ones."""
+    def tuned(self, setting: Setting) -> "PriorMean":
+        """Choose the spread with which the spare rows of some shared regressions best predict their own."""
+        blocks = setting.recipe(SHARED_ROWS).blocks
+        positions, weight = setting.pick(blocks[-1], _TUNING_PLACES)
+        block, frame = blocks[-1].take(positions), len(blocks) - 1
         spare = _spare_rows(setting, block, frame)
         if spare is None:
             return self

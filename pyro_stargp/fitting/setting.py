@@ -14,6 +14,8 @@ from .options import Options
 from .redundancy import find_constants, find_copies
 from .sample import Sample, evenly_spaced, stratified_positions
 
+# The most rows of a shared regression, whose cost is cubic in them.
+SHARED_ROWS = 160
 _POOLING_VALUES = 200_000
 _MOST_LAGS = 3
 
