@@ -152,7 +152,7 @@ def _sort(distances: np.ndarray, found: np.ndarray, keys: np.ndarray, count: int
     for k in range(count):
         largest = distances[0, k] if distances[0, k] > largest else largest
     scale = 1e6 * np.pi / largest  # Irrational, so that the simple fractions of a grid fall on no key's edge.
-    padded = (count + 31) // 32 * 32
+    padded = (count + 31) // 32 * 32  # Whole vectors, so that the count needs no scalar remainder.
     for k in range(count):
         keys[k] = np.int64(distances[0, k] * scale) << 32 | found[0, k]
     for k in range(count, padded):

@@ -41,14 +41,14 @@ def order_by_time(coordinates: Coordinates, indices: np.ndarray) -> np.ndarray:
     places, times = coordinates.ranks(indices)
     distinct, repeats = _split_repeats(times * (places.max() + 1) + places)
     frames = np.append(0, np.cumsum(np.diff(times[distinct]) > 0))
-    num_frames, width = frames[-1] + 1, np.count_nonzero(frames == 0)
+    num_frames, width = int(frames[-1]) + 1, int(np.count_nonzero(frames == 0))
 
     def order_first(count: int) -> np.ndarray:
         chosen = distinct[:count]
         return _farthest_first(coordinates.points(indices[chosen])[:, :-1], places[chosen], frames[:count])
 
     if num_frames * width == len(distinct) and _rows_are_equal(places[distinct].reshape(num_frames, width)):
-        order = distinct.reshape(num_frames, width)[:, order_first(width)].ravel()
+        order = distinct.reshape(num_frames, width).take(order_first(width), axis=1).ravel()
     else:
         order = distinct[order_first(len(distinct))]
     order = np.concatenate([order, repeats])

@@ -2,6 +2,7 @@
 
 A node is cut at the middle of its widest side. A cut at the median would pass through the frames of a gridded
 field and leave overlapping halves, which ruins the search when time steps are long compared with space.
+The kernels index with `np.uint64`, which spares Numba's check for a negative index.
 """
 
 from typing import NamedTuple
@@ -98,7 +99,7 @@ def _split_nodes(
     """Measure and split nodes in turn, until they, their room or this call's share of the work run out."""
     work = 0
     while node < made and made + 2 <= len(nodes) and work < _POINTS_PER_CALL:
-        start, stop = np.int64(nodes[node, START]), np.int64(nodes[node, STOP])
+        start, stop = nodes[node, START], nodes[node, STOP]
         widest, width = 0, 0.0
         for axis in range(len(axes)):
             lower = upper = points[start, axis]
@@ -132,11 +133,11 @@ def _partition(
     points: np.ndarray, rows: np.ndarray, start: int, stop: int, along: int, cut: float, axes: tuple[int, ...]
 ) -> int:
     """Move the points below the cut to the front, and return where they end. Always swapping avoids a branch."""
-    middle = start
+    middle = np.int64(start)
     for slot in range(start, stop):
         a, b = np.uint64(slot), np.uint64(middle)
         middle += points[a, along] < cut
         rows[a], rows[b] = rows[b], rows[a]
         for axis in range(len(axes)):
             points[a, axis], points[b, axis] = points[b, axis], points[a, axis]
-    return middle
+    return int(middle)
