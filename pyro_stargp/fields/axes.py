@@ -136,10 +136,8 @@ def _find_space(
             raise ValueError(f"there is no spatial coordinate {name!r}; the choices are {choices}")
     if space is not None:
         return tuple(space), False
-    for east, north in ((_LON, _LAT), (_ROTATED_LON, _ROTATED_LAT)):
-        found = lon or _coordinate(data, *east, "lon"), lat or _coordinate(data, *north, "lat")
-        if found[0] and found[1]:
-            return (found[0], found[1]), True
+    if angles := _find_angles(data, lon, lat):
+        return angles, True
     if lon or lat:
         raise ValueError(f"found no partner for {lon or lat!r}; name it with {option('lat' if lon else 'lon')}")
     plane = [_coordinate(data, *_X, "space", "X"), _coordinate(data, *_Y, "space", "Y")]
@@ -147,6 +145,21 @@ def _find_space(
     if len(names) == 2 and "z" in data.coords and data["z"].dims == data[names[0]].dims == data[names[1]].dims:
         names.append("z")
     return tuple(names), False
+
+
+def _find_angles(data: xr.DataArray, lon: str | None, lat: str | None) -> tuple[str, str] | None:
+    """Return the true longitudes and latitudes, or the rotated ones where the true ones are absent or have holes."""
+    pairs = []
+    for east, north in ((_LON, _LAT), (_ROTATED_LON, _ROTATED_LAT)):
+        longitudes, latitudes = lon or _coordinate(data, *east, "lon"), lat or _coordinate(data, *north, "lat")
+        if longitudes and latitudes:
+            pairs.append((longitudes, latitudes))
+    whole = [pair for pair in pairs if all(_has_no_holes(data[name]) for name in pair)]
+    return next(iter(whole or pairs), None)
+
+
+def _has_no_holes(angles: xr.DataArray) -> bool:
+    return angles.dtype.kind in "iuf" and bool((abs(angles.values) <= 720).all())
 
 
 def _coordinate(data: xr.DataArray, key: str, usual: set[str], flag: str, axis: str | None = None) -> str | None:

@@ -12,7 +12,7 @@ import torch
 import xarray as xr
 
 from .._progress import progress_bar
-from ..distributions.censored import forecast
+from ..distributions import forecast
 from .layout import Layout
 from .limits import check_count, check_memory
 from .writing import Piece, chunk_sizes, storable_attributes, write_pieces

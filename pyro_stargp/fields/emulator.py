@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import xarray as xr
 from .._version import __version__
 from ..geometry import Scales
 from .draws import Draws, choose_seed
-from .estimation import check_device, estimate_model
+from .estimation import check_device, estimate_model, first_members
 from .held_out import read_held_out, read_past, series_grid
 from .limits import MAX_DRAWS, check_count
 from .messages import option
@@ -103,7 +102,7 @@ class Emulator:
         dataset, axes, intake = select_training_data(
             read(data, var=var, coordinates=named), block=block, members=members, missing=fills, **roles
         )
-        layout, table = load_table(dataset, axes)
+        layout, table, intake = load_table(dataset, axes, intake)
         del dataset  # it may hold a second copy of the values
         choices = {"marginal": marginal, "share": share, "shrink": shrink, "pool": pool, "neighbors": neighbors}
         options = {key: value for key, value in (choices | {"bounds": bounds}).items() if value is not None}
@@ -125,14 +124,11 @@ class Emulator:
     def refit(self, *, method: str = "auto", members: int | None = None) -> "Emulator":
         """Fit the same data, or their first `members`, by another method, with the same scales and ordering."""
         model = self._model
-        table = model.table[: None if members is None else check_count("members", members, most=len(model.table))]
-        intake = model.intake
-        if len(table) < len(model.table):
-            intake = replace(intake, members=f"the first {len(table):,} of {intake.members}")
+        training = first_members(model, len(model.table) if members is None else members)
         same = method == model.field.summary.method
         options = {key: value for key, value in model.options.items() if same or key in ("marginal", "bounds")}
         settings = {"ordering": model.field.structure.ordering, "scales": model.scales, "device": model.field.y.device}
-        return type(self)(estimate_model(model.layout, table, intake, method=method, options=options, **settings))
+        return type(self)(estimate_model(*training, method=method, options=options, **settings))
 
     def score(self, data: Source, *, seed: int = 0) -> xr.Dataset:
         """Score held-out members, which are matched to the model's grid by their coordinates.

@@ -1,14 +1,15 @@
 """From a table and its layout to a fitted model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..fitting import fit
-from ..fitting.bounds import bounds_from_attributes
+from ..fitting import bounds_from_attributes, fit
 from ..geometry import Scales, build_structure, estimate_scales
 from .layout import Layout
+from .limits import check_count
 from .messages import one_line, option
 from .model_file import Model
 from .training import Intake
@@ -41,9 +42,22 @@ def estimate_model(
         scales = estimate_scales(layout.places, time, table)
     structure = build_structure(layout.places, time, scales=scales, ordering="maximin" if time is None else ordering)
     known = {"bounds": bounds_from_attributes(layout.name, layout.attrs), "period": clock and clock.period}
-    given = {key: value for key, value in (known | options).items() if value is not None}
+    given: dict[str, Any] = {key: value for key, value in (known | options).items() if value is not None}
     field = fit(structure, torch.from_numpy(table).to(device), method, **given)
     return Model(field, layout, table, intake, scales, options)
+
+
+def first_members(model: Model, number: int) -> tuple[Layout, np.ndarray, Intake]:
+    """Return the training data of the first members. A place where they have no value is masked."""
+    layout, intake = model.layout, model.intake
+    if check_count("members", number, most=len(model.table)) == len(model.table):
+        return layout, model.table, intake
+    table = model.table[:number]
+    present = ~np.isnan(np.fmax.reduce(table.reshape(-1, table.shape[-1]), axis=0))
+    if not present.all():
+        layout = replace(layout, cells=layout.cells[present], places=layout.places[present])
+        table = table.compress(present, axis=-1)
+    return layout, table, replace(intake, members=f"the first {number:,} of {intake.members}")
 
 
 def check_device(device: torch.device | str) -> torch.device:

@@ -120,7 +120,7 @@ def _check_version(file: netCDF4.Dataset, path: str | os.PathLike) -> None:
 
 def _assemble(settings: dict[str, Any], arrays: dict[str, np.ndarray], grid: xr.Dataset, device: torch.device) -> Model:
     variable = settings["variable"]
-    axes = Axes(**{key: tuple(value) if isinstance(value, list) else value for key, value in settings["axes"].items()})
+    axes = Axes(**settings["axes"] | {key: tuple(settings["axes"][key]) for key in ("space_dims", "space")})
     layout = Layout(
         name=variable["name"],
         dims=tuple(variable["dims"]),

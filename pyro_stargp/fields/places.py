@@ -115,7 +115,7 @@ def _position_column(axis: xr.DataArray, sizes: dict[str, int]) -> np.ndarray:
     if axis.dtype.kind not in "iuf":
         raise ValueError(f"{axis.name!r} holds {axis.dtype} labels, not positions; name numeric coordinates")
     variable = axis.variable.to_base_variable().astype(np.float64)
-    for dim in set(variable.dims) - set(sizes):
+    for dim in set(map(str, variable.dims)) - set(sizes):
         # Weather models repeat the grid in every frame; a station's position may be absent while it is closed.
         if (variable.max(dim) > variable.min(dim)).any():
             raise ValueError(

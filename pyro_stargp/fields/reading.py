@@ -20,6 +20,8 @@ Source = xr.DataArray | xr.Dataset | str | os.PathLike | Sequence[str | os.PathL
 UNNAMED = "field"
 # CF attributes whose words name the other variables that describe this one.
 REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms", "ancillary_variables")
+# Found among the attributes only if the values have not been masked and unpacked yet.
+_ENCODINGS = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 # A variable in "days" is a number to model, unless xarray itself wrote it as a duration.
 _DURATIONS = xr.coders.CFTimedeltaCoder(decode_via_units=False)
 
@@ -160,6 +162,12 @@ def _one_variable(dataset: xr.Dataset, var: str | None, prefer: str | None, coor
     for _ in range(2):  # a formula's terms may have bounds of their own
         keep |= {word for kept in keep for word in referenced(dataset[kept].attrs) if word in dataset.variables}
     dataset = dataset.drop_vars(set(dataset.variables) - keep)
+    if undecoded := set(_ENCODINGS) & set(dataset[name].attrs):
+        raw = dataset[name].variable.copy(deep=False)
+        raw.encoding = {key: value for key, value in raw.encoding.items() if key not in undecoded}
+        dataset[name] = xr.decode_cf(
+            xr.Dataset({name: raw}), decode_times=False, decode_coords=False, decode_timedelta=False
+        )[name].variable
     return dataset.set_coords(keep - {name})
 
 

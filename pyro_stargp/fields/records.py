@@ -73,8 +73,9 @@ def cut_blocks(
     for name, axis in data.coords.items():
         # A label such as the winter's year belongs to each block, not to the nominal times.
         if axis.dims == (time,) and name not in (time, time_coordinate(data, time).name):
-            coords[name] = axis.variable[np.repeat(starts, sources)].to_base_variable()
-            coords[name].dims = (member,)
+            labels = axis.values[positions].reshape(len(starts), length)
+            if length > 1 and (labels == labels[:, :1]).all():
+                coords[name] = xr.Variable(member, np.repeat(labels[:, 0], sources), axis.attrs)
     coords[member] = xr.Variable(member, np.arange(len(values)), {"standard_name": "realization"})
     coords[BLOCK_START] = xr.Variable(member, np.repeat(clock.values[starts], sources))
     if replicate:

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from .._progress import progress_bar
-from ..distributions.scoring import score
+from ..distributions import score
 from .held_out import HeldOut
 from .layout import Layout
 
@@ -32,7 +32,7 @@ def score_members(field: Any, layout: Layout, held_out: HeldOut, *, seed: int) -
             result = score(field, torch.from_numpy(table[batch]).to(field.y.device, torch.float64), seed=seed + start)
             log_prob[batch], num_values[batch] = result.log_prob.cpu().numpy(), result.num_values.cpu().numpy()
             normals = result.normal_scores.cpu().numpy()
-            outside += np.count_nonzero(np.abs(normals) > _Z_90)
+            outside += int(np.count_nonzero(np.abs(normals) > _Z_90))
             normal_scores[batch] = layout.scatter(normals.astype(table.dtype))
             exact &= bool(result.exact)
             bar.update(len(normals))

@@ -1,7 +1,8 @@
 """From the user's source to the table that a model is fitted to."""
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from .limits import MAX_VALUES_PER_MEMBER, check_count, check_memory
 from .messages import count, listing, option
 from .reading import referenced, variable_of
 from .records import BLOCK_START, cut_blocks
-from .times import holds_dates, sort_times, time_coordinate, time_of_year
+from .times import Clock, format_time, holds_dates, sort_times, time_coordinate, time_of_year
 from .values import as_floats, check_values, label
 
 # Ordering, neighbours and standardisation, with their working copies.
@@ -59,6 +60,7 @@ def select_training_data(
         dropped += [left_over] if left_over else []
     elif axes.time is not None:
         dataset = dataset.isel({axes.time: sort_times(data, axes.time)})
+        _warn_of_jumps(Clock.of(time_coordinate(dataset, axes.time)))
     if axes.replicate is None and (axes.time is None or dataset.sizes[axes.time] == 1):
         raise ValueError(
             f"{label(data)} ({listing(data.dims)}) is a single field, and a model needs several; "
@@ -84,21 +86,24 @@ def select_training_data(
     return dataset.assign({data.name: as_floats(data, missing).variable}), axes, intake
 
 
-def load_table(dataset: xr.Dataset, axes: Axes) -> tuple[Layout, np.ndarray]:
-    """Read the selected data into memory, check them, and return their layout and their table."""
+def load_table(dataset: xr.Dataset, axes: Axes, intake: Intake) -> tuple[Layout, np.ndarray, Intake]:
+    """Read the selected data into memory, check them, and leave out members that have no value."""
     _check_size(variable_of(dataset), axes, in_memory=True)
     dataset = dataset.compute()
     layout = Layout.of(dataset, axes)
     data, axes = arrange(variable_of(dataset), axes)
     table = gather(data, axes, layout.cells)
     check_values(table, label(data))
-    empty = np.isnan(np.fmax.reduce(table.reshape(len(table), -1), axis=1))
+    rows = table.reshape(len(table), -1)
+    lows, highs = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
+    if np.fmin.reduce(lows) == np.fmax.reduce(highs):
+        raise ValueError(f"{label(data)} is {np.fmin.reduce(lows):g} throughout; check the variable and the selection")
+    empty = np.isnan(highs)
     if empty.any():
-        raise ValueError(
-            f"{axes.replicate} {listing(data[axes.replicate].values[empty])} has only missing values; "
-            f"leave it out, for example with xarray's dropna({axes.replicate!r}, how='all')"
-        )
-    return layout, table
+        names = data[BLOCK_START if BLOCK_START in data.coords else axes.replicate].values[empty]
+        note = f"{count(len(names), 'member')} without any value ({listing(map(format_time, names), 3)})"
+        table, intake = table[~empty], replace(intake, dropped=(*intake.dropped, note))
+    return layout, table, intake
 
 
 def starting_seasons(data: xr.DataArray, axes: Axes) -> np.ndarray:
@@ -118,6 +123,17 @@ def _with_blocks(dataset: xr.Dataset, blocks: xr.DataArray, time: str) -> xr.Dat
     wanted = {word for axis in blocks.coords.values() for word in referenced(axis.attrs)}
     extras = {name: window[name].variable for name in wanted - set(blocks.coords) if name in window.coords}
     return blocks.to_dataset().assign_coords(extras).assign_attrs(dataset.attrs)
+
+
+def _warn_of_jumps(clock: Clock) -> None:
+    """Point out a record of separate seasons. An axis that is uneven throughout is taken to be meant so."""
+    jumps = np.flatnonzero(np.diff(clock.ticks) > 2)
+    if 0 < len(jumps) <= len(clock.ticks) / 3:
+        warnings.warn(
+            f"time has {count(len(jumps), 'jump')}, the first after {format_time(clock.values[jumps[0]])}, and is "
+            f"modelled as one window; to take the stretches as members, use {option('block')}",
+            stacklevel=4,
+        )
 
 
 def _check_size(data: xr.DataArray, axes: Axes, *, in_memory: bool) -> None:

@@ -79,11 +79,12 @@ def netcdf_variable(path: Path, skeleton: xr.Dataset) -> Iterator[Any]:
         raise ValueError(f"NetCDF does not allow a variable named {name!r}; rename it before fitting")
     coordinates.to_netcdf(path, engine="netcdf4")
     with netCDF4.Dataset(path, "a") as file:
-        for dim in set(map(str, data.dims)) - set(file.dimensions):
+        dims = tuple(map(str, data.dims))
+        for dim in set(dims) - set(file.dimensions):
             file.createDimension(dim, data.sizes[dim])
         fill = data.dtype.type(data.encoding["_FillValue"])
         chunks = [data.encoding["preferred_chunks"][dim] for dim in data.dims]
-        variable = file.createVariable(name, data.dtype, data.dims, fill_value=fill, chunksizes=chunks)
+        variable = file.createVariable(name, data.dtype, dims, fill_value=fill, chunksizes=chunks)
         variable.setncatts(attrs)
         variable.set_auto_maskandscale(False)
         yield _Filled(variable, fill)
@@ -162,7 +163,7 @@ def _take_apart(skeleton: xr.Dataset) -> tuple[str, xr.DataArray, dict[str, Any]
     ((name, data),) = skeleton.data_vars.items()
     attrs = storable_attributes(data.attrs, skeleton)
     pointed_to = {word for variable in skeleton.variables.values() for word in referenced(variable.attrs, _NOT_AXES)}
-    pointed_to |= {key for key in data.coords if "grid_mapping_name" in data[key].attrs}
+    pointed_to |= {str(key) for key in data.coords if "grid_mapping_name" in data[key].attrs}
     if auxiliary := [str(key) for key in data.coords if key not in data.dims and key not in pointed_to]:
         attrs["coordinates"] = " ".join(auxiliary)
     return str(name), data, attrs, storable(skeleton.drop_vars([name]))

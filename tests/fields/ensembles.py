@@ -50,8 +50,8 @@ def quick_fit(data, **options):
 
 def take_in(source, *, var=None, block=None, missing=(), **roles):
     """The layout and the table that a fit would be given."""
-    dataset, axes, _ = select_training_data(read(source, var=var), block=block, members=None, missing=missing, **roles)
-    return load_table(dataset, axes)
+    selected = select_training_data(read(source, var=var), block=block, members=None, missing=missing, **roles)
+    return load_table(*selected)[:2]
 
 
 def assert_taken_in_alike(one, other, **options):

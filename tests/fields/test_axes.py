@@ -66,6 +66,7 @@ def test_a_staggered_grid_uses_the_variables_own_positions():
 def test_true_positions_beat_rotated_ones():
     data = curvilinear().rename(x="rlon", y="rlat").assign_coords(rlon=range(5), rlat=range(4))
     assert take_in(data)[0].axes.space == ("lon", "lat")
+    assert take_in(data.assign_coords(lon=data.lon.where(data.lon > 170, 1e36)))[0].axes.space == ("rlon", "rlat")
 
 
 def test_stations_and_stacked_grids():
@@ -134,7 +135,7 @@ def test_an_extra_dimension_lists_its_labels():
         (record().isel(time=0), "single field"),
         (ensemble().isel(time=slice(0)), "'time' is empty"),
         (ensemble() * np.nan, "only missing"),
-        (ensemble().where(lambda data: data.member != 3), "member 3 has only missing"),
+        (ensemble() * 0, "is 0 throughout"),
         (ensemble().astype(complex), "only real numbers"),
         (ensemble().values, "expected a DataArray"),
     ],

@@ -168,9 +168,11 @@ def test_a_past_that_fills_the_window(emulator, shared, held_out):
     )
 
 
-def test_refit_equals_a_fit_of_those_members(emulator, held_out):
-    expected = quick_fit(ensemble(), members=7).log_prob(held_out)
-    np.testing.assert_array_equal(emulator.refit(method="paper", members=7).log_prob(held_out), expected)
+def test_refit_equals_a_fit_of_those_members(held_out):
+    data = ensemble()
+    data[:7, :, 0, 0] = held_out[..., 0, 0] = np.nan
+    refitted = quick_fit(data).refit(method="paper", members=7)
+    np.testing.assert_array_equal(refitted.log_prob(held_out), quick_fit(data, members=7).log_prob(held_out))
 
 
 @pytest.mark.parametrize(
@@ -181,6 +183,7 @@ def test_refit_equals_a_fit_of_those_members(emulator, held_out):
         (lambda emulator: emulator.sample(1, seed=-1), "seed"),
         (lambda emulator: emulator.sample(1, steps=5), "--share"),
         (lambda _: quick_fit(ensemble(), members=11), "11 members of 10"),
+        (lambda _: quick_fit(ensemble(5000)), "2,048"),
         (lambda _: quick_fit(ensemble(), ordering="best"), "time or maximin"),
         (lambda _: quick_fit(ensemble(), device="nowhere"), "--device"),
         (lambda _: quick_fit(ensemble(), ordering="maximin").forecast(record(2), 1), "--ordering"),

@@ -108,6 +108,7 @@ def test_packed_integers_and_their_mask(tmp_path):
     layout, table = take_in(tmp_path / "data.nc")
     np.testing.assert_allclose(table, take_in(data)[1], atol=6e-4)
     np.testing.assert_allclose(layout.attrs["valid_range"], [258, 318])
+    assert_taken_in_alike(xr.load_dataarray(tmp_path / "data.nc", mask_and_scale=False), tmp_path / "data.nc")
 
 
 def test_integers_and_big_endian_floats():

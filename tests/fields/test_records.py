@@ -53,3 +53,15 @@ def test_a_model_remembers_its_blocks(tmp_path):
     forecast = emulator.forecast(other, 2, seed=0)
     xr.testing.assert_identical(forecast, emulator.forecast(other[-2:], 2, seed=0))
     np.testing.assert_array_equal(forecast.time, xr.date_range("2001-12-07", periods=2))
+
+
+def test_blocks_without_a_value_are_dropped_and_named():
+    data = record(40)
+    data[8:12] = np.nan
+    emulator = quick_fit(data, block=4)
+    assert len(emulator.training_data) == 9 and "1 member without any value (2001-01-09)" in emulator.summary
+
+
+def test_an_uncut_record_of_seasons_gets_a_hint():
+    with pytest.warns(UserWarning, match=r"1 jump, the first after 2000-12-04.*--block"):
+        quick_fit(winters(ensemble(10, 8), [4, 4]))
