@@ -13,6 +13,7 @@ from ..distributions import TransportMap
 from ..distributions.censoring import Limits
 from ..distributions.gibbs import ABOVE, BELOW, MISSING, OBSERVED, Chains
 from ..distributions.imputation import sparse_gaussian
+from ..distributions.marginals import SplineMarginal
 from ..geometry import Structure
 from .estimate import FitWarning
 from .latent import fit_latent
@@ -25,6 +26,7 @@ _ROUNDS, _SWEEPS = 12, 4
 _REFITS, _SWEEPS_A_REFIT = 3, 20
 # A place that stays on a bound this long is taken never to leave it.
 _CONVINCING_ROWS = 30
+_TRUSTED_COUNT = 10
 
 
 def complete(
@@ -58,6 +60,10 @@ def complete(
     def completed() -> Tensor:
         return as_members(chains.values.T.reshape(latent.shape)[..., source])
 
+    def restore_depth() -> None:
+        if isinstance(choice.marginal, SplineMarginal):
+            _restore_depth(chains, choice.marginal.latent[..., 0].numel())
+
     if kinds.any() and len(y) * (members.num_frames - 1) >= _LEAST_SHARED_ROWS:
         places = np.flatnonzero(varies & (source == np.arange(len(source))))
         coordinates = structure.points(np.arange(members.num_places))[:, :-1]
@@ -65,6 +71,7 @@ def complete(
         with progress_bar("Completing the data", _ROUNDS) as bar:
             for _ in range(_ROUNDS):
                 chains.run(regressions.draw(chains.values, rng), _SWEEPS)
+                restore_depth()
                 bar.update()
     elif kinds.any():
         # Too few rows for a regression of each place's own: the parametric baseline stands in, and last the map itself.
@@ -73,6 +80,7 @@ def complete(
                 use_baseline = refit < _REFITS and structure.space is not None
                 field = fit_latent(structure, completed(), "gaussian") if use_baseline else fit_map(completed())
             chains.run(sparse_gaussian(field), _SWEEPS_A_REFIT)
+            restore_depth()
     return completed(), lines
 
 
@@ -139,9 +147,32 @@ def _first_guess(latent: np.ndarray, kinds: np.ndarray, rng: np.random.Generator
     guess = np.where(np.isnan(latent), mean, latent)
     hidden = np.nonzero(kinds)
     kind, mean, sd = kinds[hidden], mean[hidden[-1]], sd[hidden[-1]]
-    # The mean excess of a normal over a limit `depth` standard deviations out is φ(depth) / Φ(−depth) − depth.
-    depth = kind * (guess[hidden] - mean) / sd
-    excess = np.sqrt(2 / np.pi) / special.erfcx(depth / np.sqrt(2)) - depth
+    excess = _mean_excess(kind * (guess[hidden] - mean) / sd)
     jitter = 0.1 * rng.standard_normal(len(kind))
     guess[hidden] += sd * np.where(kind == MISSING, jitter, kind * excess * np.exp(jitter))
     return guess
+
+
+def _restore_depth(chains: Chains, num_places: int) -> None:
+    """Scale how far each place's censored values lie past their limit, to the mean that a standard normal has there.
+
+    Light rain is rougher than dry weather is, and a Gaussian model that learns from it keeps the censored values too
+    near the limit. The map would then have less variance than the spline assumes, and draw too few dry days.
+    """
+    values, limits, kinds = (
+        array.reshape(-1, num_places, array.shape[1]) for array in (chains.values, chains.limits, chains.kinds)
+    )
+    for side in (BELOW, ABOVE):
+        censored = kinds == side
+        if censored.any():
+            count, excess = censored.sum(axis=(0, 2)), (values - limits) * censored
+            limit = (limits * censored).sum(axis=(0, 2)) / np.maximum(count, 1)
+            # A few values' worth of agreement keeps a rare atom's factor near 1.
+            wanted = side * _mean_excess(side * limit)
+            factor = wanted * (count + _TRUSTED_COUNT) / (excess.sum(axis=(0, 2)) + _TRUSTED_COUNT * wanted)
+            values += excess * (factor[:, None] - 1)
+
+
+def _mean_excess(limit: np.ndarray) -> np.ndarray:
+    """E[z − limit | z > limit] = φ(limit) / Φ(−limit) − limit, for a standard normal z."""
+    return np.sqrt(2 / np.pi) / special.erfcx(limit / np.sqrt(2)) - limit

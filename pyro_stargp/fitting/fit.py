@@ -9,12 +9,14 @@ from torch import Tensor
 from ..distributions import CensoredMap, TransportMap
 from ..distributions.autoregression import DEFAULT_MEMORY_BUDGET
 from ..distributions.checks import as_values, check_choice, check_training_data
+from ..distributions.marginals import SplineMarginal
 from ..geometry import Structure
 from .bounds import Bounds
 from .completion import complete
 from .latent import METHODS, fit_latent
 from .marginal_choice import choose_marginal
 from .members import Members
+from .tails import match_tails
 
 
 def fit(
@@ -78,7 +80,8 @@ def fit(
     members = Members(y.contiguous(), structure.shape[0] if structure.has_fixed_places else 1)
     choice = choose_marginal(members, marginal, bounds, as_published=method == "paper")
     latent, lines = complete(structure, members, choice, fit_map)
-    field = fit_map(latent).with_marginal(choice.marginal)
+    field, transform = fit_map(latent), choice.marginal
+    field = field.with_marginal(match_tails(transform, field) if isinstance(transform, SplineMarginal) else transform)
     if (summary := field.summary) is not None:
         head, tail = dict(list(summary.lines.items())[:2]), summary.lines
         field.summary = replace(
