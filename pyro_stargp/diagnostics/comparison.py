@@ -7,13 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
-from .findings import CONFIDENCE, Finding, Verdict, judge, number, standard_error
+from .findings import CONFIDENCE, Finding, Verdict, judge, number, quantity, standard_error
 from .samples import Sample
 from .statistics import dry_spells, lag_correlation, mean_present, root_mean_square, spread
 
 _PLACE_TOLERANCE = 0.25  # of the spread at one place
 _SHARE_OF_PLACES = 0.1
-_EXTREME_FACTOR = 2.0
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class Check:
 
     def finding(self) -> Finding:
         statistic = self.statistic
-        draws, data = (f"{self.show(value)} {statistic.units}".strip() for value in (self.draws, self.data))
+        draws, data = (quantity(self.show(value), statistic.units) for value in (self.draws, self.data))
         meaning = statistic.higher if self.draws > self.data else statistic.lower
         text = f"the {statistic.label} is {draws} in the draws and {data} in the data."
         if self.verdict == "agrees":
@@ -71,7 +70,7 @@ class Comparison:
         units: The variable's units.
         distance_units: Those of the distances between places.
         atoms: The values at or beyond which the variable is at its lower bound (dry), and at its upper one.
-        ranges: The least and the greatest of all values, for the data and for as many draws.
+        ranges: The least and the greatest of all values, for the data, for as many draws, and for all draws.
     """
 
     data: Sample
@@ -132,19 +131,24 @@ class Comparison:
         return [Finding("differs" if share > _SHARE_OF_PLACES else "agrees", text)]
 
     def _range(self) -> Finding:
-        """Extremes have no useful margin; only those far beyond the data's are flagged."""
-        data, draws = self.ranges
+        """Extremes have no useful margin, so only those several times as far out as the data's are flagged."""
+        data, *draws = self.ranges
         mean = mean_present(self.data.area)
-        too_far = (np.abs(draws - mean) > _EXTREME_FACTOR * np.abs(data - mean)) & ((draws < data) == [True, False])
-        spans = [" to ".join(number(value, np.ptp(data) / 10) for value in ends) for ends in (draws, data)]
-        text = f"range from {spans[0]} {self.units}".strip() + f", and the data from {spans[1]}."
-        if too_far.any():
+        low, high = mean + (2 if self.dry is None else 3) * (data - mean)
+        as_many, among_all = (least < low or greatest > high for least, greatest in draws)
+        spans = [" to ".join(number(value, np.ptp(data) / 10) for value in ends) for ends in (draws[1], data)]
+        text = f"range from {quantity(spans[0], self.units)}, and the data from {spans[1]}."
+        if as_many:
             return Finding("differs", f"Draws reach far beyond the data: they {text}")
+        if among_all:
+            return Finding("unclear", f"Perhaps draws reach too far, though they outnumber the data: they {text}")
         return Finding("agrees", f"Draws {text}")
 
     def _statistics(self) -> list[Statistic]:
         units, (dry, full), (num_times, num_places) = self.units, self.atoms, self.data.values.shape[1:]
         typical = float(root_mean_square(self.data.anomalies))
+        if dry is not None:
+            typical = min(typical, float(mean_present(self.data.area)) - dry)
         found = [
             Statistic(
                 "mean", lambda s: mean_present(s.area), 0.1 * typical, "are too low", "are too high", False, units
@@ -180,7 +184,7 @@ class Comparison:
     def _spatial_statistics(self) -> list[Statistic]:
         places = self.data.places
         far = max(len(places.distances) - 3, 0)
-        distance = f"{number(places.distances[far])} {self.distance_units}".strip()
+        distance = quantity(number(places.distances[far]), self.distance_units)
 
         def roughness(sample: Sample) -> np.ndarray:
             return root_mean_square(sample.anomalies[..., places.anchors] - sample.anomalies[..., places.partners[0]])

@@ -30,7 +30,7 @@ def run_demo(directory: str | os.PathLike) -> str:
         raise ValueError(f"cannot make the folder {folder} ({error.strerror}); choose another") from None
     picture, page = (check_destination(folder / name) for name in ("demo.png", "report.html"))
 
-    members = simulate_fronts(_TRAINING + _HELD_OUT)
+    members = simulate_plumes(_TRAINING + _HELD_OUT)
     with progress_bar("demo (the first run compiles)", 3) as bar:
         emulator = Emulator.fit(members[:_TRAINING])
         bar.update()
@@ -46,7 +46,7 @@ def run_demo(directory: str | os.PathLike) -> str:
     forecasts = [] if isinstance(evaluation.hindcasts, str) else evaluation.hindcasts.findings()
     return "\n".join(
         [
-            f"Simulated fronts that drift east: {num_times} times on a grid of {grid[0]} × {grid[1]}.",
+            f"Simulated plumes that drift east: {num_times} times on a grid of {grid[0]} × {grid[1]}.",
             f"Fitted {_TRAINING} members, scored and forecast {_HELD_OUT} others, and drew {len(evaluation.draws)}.",
             "",
             *(finding.text for finding in evaluation.scores.findings() + forecasts),
@@ -58,15 +58,15 @@ def run_demo(directory: str | os.PathLike) -> str:
     )
 
 
-def simulate_fronts(num_members: int, num_times: int = 8, size: int = 16) -> xr.DataArray:
-    """Return warm and cold air with fronts between them, which drift east by two cells a step and slowly change.
+def simulate_plumes(num_members: int, num_times: int = 8, height: int = 14, width: int = 22) -> xr.DataArray:
+    """Return plumes in clean air, which drift east by one cell a step and slowly change.
 
-    A smooth Gaussian field g moves and is renewed; what is seen is 6 tanh(1.2 g) + g, which has two modes.
+    A smooth Gaussian field g moves and is partly renewed; the concentration is log(1 + exp(2g)), which is skewed.
     """
     rng = np.random.default_rng(0)
-    shape = (num_members, 2 * size, 4 * size)  # wide enough that nothing comes round again
+    shape = (num_members, 2 * height, 2 * width + num_times)  # so that nothing comes round again
     squared_frequency = np.fft.fftfreq(shape[1])[:, None] ** 2 + np.fft.fftfreq(shape[2]) ** 2
-    amplitude = (1 + squared_frequency / 0.07**2) ** -2.25
+    amplitude = (1 + squared_frequency / 0.1**2) ** -2.0
     amplitude /= np.sqrt(np.mean(amplitude**2))
 
     def smooth_noise() -> np.ndarray:
@@ -74,9 +74,8 @@ def simulate_fronts(num_members: int, num_times: int = 8, size: int = 16) -> xr.
 
     state, frames = smooth_noise(), []
     for _ in range(num_times):
-        frames.append(state[:, :size, :size])
+        frames.append(state[:, :height, :width])
         state = 0.96 * np.roll(state, 1, axis=-1) + 0.28 * smooth_noise()
-    gaussian = np.stack(frames, axis=1)
-    coords = {"member": range(num_members), "time": range(num_times), "y": range(size), "x": range(size)}
-    attrs = {"long_name": "simulated temperature anomaly", "units": "K"}
-    return xr.DataArray(6 * np.tanh(1.2 * gaussian) + gaussian, coords, name="temperature", attrs=attrs)
+    coords = {"member": range(num_members), "time": range(num_times), "y": range(height), "x": range(width)}
+    attrs = {"long_name": "simulated smoke", "units": "mg m-3"}
+    return xr.DataArray(np.logaddexp(0, 2 * np.stack(frames, axis=1)), coords, name="smoke", attrs=attrs)

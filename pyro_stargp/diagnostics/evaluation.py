@@ -1,6 +1,6 @@
 """Everything that the report measures, at a cost that is bounded for large fields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from .style import units_of
 
 _MOST_VALUES = 2**24  # in the draws, and in each set of members
 _LEAST_MEMBERS, _MOST_DRAWS = 10, 100
+_DRAWS_PER_MEMBER = 16
 _LEAST_ATOM = 0.01
 _EARTH_RADIUS = 6371.0  # km
 
@@ -52,7 +53,7 @@ class Evaluation:
         aligned, training = aligned[:most], training[:most]
 
         scores = HeldOutScores.of(emulator, aligned)
-        draws = like(emulator.sample(min(most, _MOST_DRAWS), seed=0), training.dims)
+        draws = like(emulator.sample(min(most, _MOST_DRAWS, _DRAWS_PER_MEMBER * len(training)), seed=0), training.dims)
         comparison = _compare(emulator, layout, training, draws, aligned)
         if (count := len(comparison.data.places.index)) < len(layout.cells):
             notes.append(f"{count:,} of {len(layout.cells):,} places, except for scores, area means and the range")
@@ -79,17 +80,18 @@ def _compare(emulator: Emulator, layout: Layout, *members: xr.DataArray) -> Comp
     mean = mean_present(training, axis=(0, 1))
     weights = np.where(np.isnan(mean), 0.0, _areas(layout))
     varies = emulator.distribution.modelled.reshape(-1, len(layout.cells)).any(axis=0) & ~np.isnan(mean)
+    places = Places.choose(layout.places, varies, len(draws) * draws.shape[1])
+    distance_units = units_of(layout.grid[layout.axes.space[0]]) if layout.axes.space else ""
     if layout.axes.spherical:
-        points, distance_units = _EARTH_RADIUS * layout.places, "km"  # along chords
-    else:
-        points, distance_units = layout.places, units_of(layout.grid[layout.axes.space[0]]) if layout.axes.space else ""
-    places = Places.choose(points, varies, len(draws) * draws.shape[1])
+        arcs = 2 * np.arcsin(np.minimum(places.distances / 2, 1))
+        places, distance_units = replace(places, distances=_EARTH_RADIUS * arcs), "km"
 
     size = len(training)
-    # A lone held-out member has no anomalies from an ensemble's mean, and its statistics of them stay NaN.
-    ensembles = (training, size), (draws, size), (held_out, size)
-    samples = [Sample.of(table, places, np.nan_to_num(mean), weights, ensemble) for table, ensemble in ensembles]
-    ranges = np.array([(np.nanmin(table), np.nanmax(table)) for table in (training, draws[:size])], dtype=np.float64)
+    mean = np.nan_to_num(mean)
+    samples = [Sample.of(table, places, mean, weights, size) for table in (training, draws, held_out)]
+    ranges = np.array(
+        [(np.nanmin(table), np.nanmax(table)) for table in (training, draws[:size], draws)], dtype=np.float64
+    )
     atoms = _atoms(emulator, samples[0].values)
     return Comparison(samples[0], samples[1], samples[2], units_of(members[0]), distance_units, atoms, ranges)
 

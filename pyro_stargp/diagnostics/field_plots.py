@@ -21,7 +21,7 @@ Rows = dict[str, np.ndarray]
 
 
 def plot_draws(data: xr.DataArray, draws: xr.DataArray, *, figure: Figure | None = None, **roles: Any) -> Figure:
-    """Show two members of the data above two draws, over the first six times, on the data's colour scale.
+    """Show two members of the data above two draws, over the first few times, on the data's colour scale.
 
     Without time, the columns are members. Select with `isel` to see other members or times. Places along a line are
     shown against time, and a single place as a series.
@@ -42,15 +42,15 @@ def plot_draws(data: xr.DataArray, draws: xr.DataArray, *, figure: Figure | None
     if axes.time is None:
         count = min(len(data), len(draws), _MOST_COLUMNS)
         rows = {"data": data[:count].values, "draws": draws[:count].values}
-        return _show(rows, [""] * count, 1, data, axes, figure)
+        return _show(rows, [""] * count, data, axes, figure)
     times = time_coordinate(data, axes.time).values[: min(draws.shape[1], _MOST_TIMES)]
     rows = _numbered("data", data[:2, : len(times)]) | _numbered("draw", draws[:2, : len(times)])
     titles = [f"{axes.time} {time:g}" if times.dtype.kind in "iuf" else format_time(time) for time in times]
-    return _show(rows, titles, min(len(data), 2), data, axes, figure)
+    return _show(rows, titles, data, axes, figure)
 
 
 def plot_forecast(truth: xr.DataArray, forecast: xr.DataArray, *, figure: Figure | None = None, **roles: Any) -> Figure:
-    """Show what came above two members of a forecast and the mean of them all, over the first six leads.
+    """Show what came above two members of a forecast and the mean of them all, over the first few leads.
 
     Args:
         truth: One member of the data, which holds the forecast's times.
@@ -75,7 +75,7 @@ def plot_forecast(truth: xr.DataArray, forecast: xr.DataArray, *, figure: Figure
     forecast = forecast[:, leads]
     rows = {"truth": truth[0, [known[times[lead]] for lead in leads]].values} | _numbered("forecast", forecast[:2])
     rows[f"mean of {len(forecast)}"] = forecast.values.mean(axis=0)
-    return _show(rows, [f"lead {lead + 1}" for lead in leads], 1, truth, axes, figure)
+    return _show(rows, [f"lead {lead + 1}" for lead in leads], truth, axes, figure)
 
 
 def _arrange(data: xr.DataArray, roles: dict[str, Any]) -> tuple[xr.DataArray, Axes]:
@@ -99,22 +99,20 @@ def _numbered(name: str, members: xr.DataArray) -> Rows:
     return {f"{name} {number}": member for number, member in enumerate(members.values, 1)}
 
 
-def _show(
-    rows: Rows, titles: list[str], num_real: int, data: xr.DataArray, axes: Axes, figure: Figure | None
-) -> Figure:
-    """Draw rows of frames, of which the first `num_real` are data."""
+def _show(rows: Rows, titles: list[str], data: xr.DataArray, axes: Axes, figure: Figure | None) -> Figure:
+    """Draw rows of frames on the colour scale of `data`."""
     label = literal(with_units(data.name or "value", units_of(data)))
-    inks = [DATA if row < num_real else DRAWS for row in range(len(rows))]
+    inks = [DATA if name.startswith(("data", "truth")) else DRAWS for name in rows]
+    colors = color_scale(data)
     places = Map.of(data, axes)
     if places is None:
-        return _show_lines(rows, inks, label, axes, figure)
-    titles = titles[:_MOST_COLUMNS]
+        return _show_lines(rows, inks, colors, label, axes, figure)
+    titles = titles[: _MOST_COLUMNS if places.aspect > 0.55 else 4]
     side = (WIDTH - 1.4) / max(len(titles), 4)
     tiles = side * len(titles), side * places.aspect * len(rows)
     width, height = tiles[0] + 1.4, tiles[1] + 0.35
     figure = _sized(figure, width, height)
     ax = figure.add_axes((0.3 / width, 0.05 / height, tiles[0] / width, tiles[1] / height), frame_on=False)
-    colors = color_scale(np.stack([frames[: len(titles)] for frames in rows.values()][:num_real]))
     text: dict[str, Any] = {"fontsize": "small", "horizontalalignment": "center", "verticalalignment": "bottom"}
     for row, ((name, frames), ink) in enumerate(zip(rows.items(), inks, strict=True)):
         for column, frame in enumerate(frames[: len(titles)]):
@@ -127,17 +125,20 @@ def _show(
     return figure
 
 
-def _show_lines(rows: Rows, inks: list[str], label: str, axes: Axes, figure: Figure | None) -> Figure:
+def _show_lines(
+    rows: Rows, inks: list[str], colors: ScalarMappable, label: str, axes: Axes, figure: Figure | None
+) -> Figure:
     """Draw places that make no map: as curves, or as an image against time."""
     tables = [frames.reshape(len(frames), -1) for frames in rows.values()]
     figure = _sized(figure, WIDTH, 1.3 * len(rows) + 0.6)
     margins = {"left": 0.08, "right": 0.88, "bottom": 0.5 / figure.get_figheight(), "top": 0.92}
     panels = figure.subplots(len(rows), squeeze=False, sharex=True, sharey=True, gridspec_kw=margins)[:, 0]
     is_image = axes.time is not None and tables[0].shape[1] > 1
-    colors = color_scale(np.stack(tables[: inks.count(DATA)]))
     for ax, name, table, ink in zip(panels, rows, tables, inks, strict=True):
         if is_image:
-            ax.imshow(table.T, cmap=colors.cmap, norm=colors.norm, aspect="auto", origin="lower")
+            ax.imshow(
+                table.T, cmap=colors.cmap, norm=colors.norm, aspect="auto", origin="lower", interpolation="nearest"
+            )
             ax.yaxis.set_major_locator(MaxNLocator(3, integer=True))
         else:
             ax.plot(table if table.shape[1] == 1 else table.T, color=ink, linewidth=0.9)

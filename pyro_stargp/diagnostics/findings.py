@@ -50,3 +50,8 @@ def number(value: float, resolution: float | None = None) -> str:
     decimals = 0 if size == 0 else 1 - int(np.floor(np.log10(size)))
     text = f"{value:,.{max(decimals, 0)}f}" if -6 < decimals < 7 else f"{value:.3g}"
     return text.replace("-", "−") if any(digit in text for digit in "123456789") else text.lstrip("-")
+
+
+def quantity(value: str, units: str) -> str:
+    """Return a number with its units."""
+    return f"{value}{units}" if units in ("", "%") else f"{value} {units}"

@@ -80,7 +80,8 @@ class HeldOutScores:
         verdict: Verdict = judge(min(gain, 0), _SCORE_TOLERANCE, margin)
         size = number(abs(gain), 0.01) + (f" ± {number(margin, 0.01)}" if np.isfinite(margin) else "")
         how = "better" if gain > 0 else "worse"
-        doubt = "" if abs(gain) > margin else ", which may be chance"
+        doubt = ", which may be chance" if abs(gain) <= margin else ""
+        doubt = doubt if np.isfinite(margin) else " (one member cannot tell its sampling error)"
         return Finding(
             verdict, f"Held-out members score {size} nats per value {how} than under the Gaussian baseline{doubt}."
         )

@@ -15,9 +15,9 @@ from .statistics import mean_present
 from .style import DATA, DRAWS, FAINT, OTHER, finish, report_panels, with_units
 
 _MOST_LEADS = 8
-_MOST_CASES = 16
+_MOST_CASES = 24
 _DRAWS = 16
-_MOST_VALUES = 2**25
+_MOST_VALUES = 2**24
 _MOST_PLACES = 1_000
 _RECORD_CLIMATOLOGY = 100
 _SPREAD_TOLERANCE = 0.2
@@ -47,7 +47,7 @@ class Hindcasts:
         num_times, frame_size = held_out.shape[1], held_out[0, 0].size
         first = int(np.clip(num_times // 3, 1, 10))
         leads = min(num_times - first, _MOST_LEADS)
-        drawn = first + leads if emulator.distribution.can_extend else num_times
+        drawn = leads if emulator.distribution.can_extend else num_times
         num_cases = int(np.clip(_MOST_VALUES // (_DRAWS * drawn * frame_size), 2, _MOST_CASES))
         held_out = held_out[:num_cases]
         starts = range(first, num_times - leads + 1, leads)[: num_cases // len(held_out)]

@@ -12,8 +12,10 @@ from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.patches import Rectangle
 
 from ..fields import axes as roles
+from .style import FAINT
 
 _MOST_CELLS = 240  # along one side; a panel has no more pixels than that
+_MOST_VALUES = 2**18
 _TILE = 0.96
 _MASKED = "#d9d9d9"
 
@@ -66,24 +68,29 @@ class Map:
         x, y = (side * ((along - along.min()) / np.ptp(along) - 0.5) for along in (self.x, self.y))
         if is_grid:
             ax.pcolormesh(column + x, y - row, values, **paint)
+            rim = (np.concatenate([a[0], a[:, -1], a[-1, ::-1], a[::-1, 0]]) for a in (column + x, y - row))
+            ax.plot(*rim, color=FAINT, linewidth=0.6)
             return
         corner = column - _TILE / 2, -row - _TILE / 2
-        ax.add_patch(Rectangle(corner, _TILE, _TILE, fill=False, edgecolor=_MASKED))
+        ax.add_patch(Rectangle(corner, _TILE, _TILE, fill=False, edgecolor=FAINT, linewidth=0.6))
         size, edge = np.clip(2500 / len(values), 1, 130), 0.3 if len(values) < 500 else 0
-        ax.scatter(column + x, y - row, size, values, linewidths=edge, edgecolors="0.4", plotnonfinite=True, **paint)
+        ax.scatter(column + x, y - row, size, values, linewidths=edge, edgecolors="0.4", **paint)
 
 
-def color_scale(values: np.ndarray) -> ScalarMappable:
+def color_scale(data: xr.DataArray) -> ScalarMappable:
     """Choose colours from the data alone, so that draws beyond their range show as such."""
+    values = data.values
+    if values.size > _MOST_VALUES:
+        values = values.flat[np.random.default_rng(0).integers(values.size, size=_MOST_VALUES)]
     values = values[np.isfinite(values)]
     if not values.size:
-        raise ValueError("the data have only missing values in the frames to show; pass another member first")
+        raise ValueError("the data have only missing values; check the selection")
     least, low, high = np.quantile(values, [0, 0.005, 0.995])
     high = high if high > low else max(values.max(), low + 1)
     if (values == least).mean() > 0.05 and least >= 0:  # dry is white, and light rain stays visible
         norm: Normalize = PowerNorm(0.5, least + 1e-4 * (high - least), high)
         return ScalarMappable(norm, colormaps["YlGnBu"].with_extremes(under="white", bad=_MASKED))
-    if low < 0 < high and max(-low, high) < 2 * min(-low, high):
+    if str(data.name).endswith("anomaly") or (low < 0 < high and max(-low, high) < 2 * min(-low, high)):
         reach = max(-low, high)
         return ScalarMappable(Normalize(-reach, reach), colormaps["RdBu_r"].with_extremes(bad=_MASKED))
     return ScalarMappable(Normalize(low, high), colormaps["viridis"].with_extremes(bad=_MASKED))

@@ -67,7 +67,7 @@ def write_page(evaluation: Evaluation, path: Path) -> None:
 
 def _figures(evaluation: Evaluation) -> dict[str, Figure]:
     comparison, hindcasts, roles = evaluation.comparison, evaluation.hindcasts, evaluation.roles
-    training, draws = evaluation.training, evaluation.draws
+    emulator, training, draws = evaluation.emulator, evaluation.training, evaluation.draws
     figures = {
         "scores": evaluation.scores.plot(),
         "draws": plot_draws(training, draws, figure=Figure(), **roles),
@@ -80,6 +80,11 @@ def _figures(evaluation: Evaluation) -> dict[str, Figure]:
         shown = (_anomaly(members[:6], mean) for members in (training, draws))
         figures["anomalies"] = plot_draws(*shown, figure=Figure(), **roles)
     if comparison.data.values.shape[1] > 1:
+        if len(emulator.space_dims) == 1 and emulator.places.shape[1] > 1:
+            rows = {"station_number": (emulator.space_dims, range(training.shape[-1]))}
+            shown = (members.assign_coords(rows) for members in (training, draws))
+            along = {"replicate": emulator.replicate_dim, "time": emulator.time_dim, "space": list(rows)}
+            figures["stations"] = plot_draws(*shown, figure=Figure(), **along)
         figures["area_means"] = plot_area_means(comparison)
     if not isinstance(hindcasts, str):
         figures["skill"] = hindcasts.plot(comparison.units)

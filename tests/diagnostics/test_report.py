@@ -1,0 +1,97 @@
+import re
+from html import unescape
+
+import matplotlib
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib import pyplot
+
+import pyro_stargp as sg
+from pyro_stargp.diagnostics import report, write_report
+from pyro_stargp.diagnostics.demo import run_demo, simulate_plumes
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+SCALES = sg.Scales(space=3.0, time=2.0)
+
+
+def text_of(path):
+    return " ".join(unescape(re.sub(r"<[^>]*>", " ", path.read_text(encoding="utf-8"))).split())
+
+
+@pytest.fixture(scope="module")
+def plumes():
+    return simulate_plumes(16, num_times=6, height=4, width=5)
+
+
+@pytest.fixture(scope="module")
+def timeless(plumes):
+    data = np.log(plumes.isel(time=0, drop=True))
+    return sg.Emulator.fit(data[:12], method="gaussian", scales=sg.Scales(space=3.0)), data[12:]
+
+
+def test_the_demo_leaves_a_picture_and_a_page_that_needs_nothing_else(tmp_path):
+    settings = dict(dict.items(matplotlib.rcParams))
+    message = run_demo(tmp_path / "new folder")
+    page = tmp_path / "new folder" / "report.html"
+    assert message.endswith(str(page))
+    assert "better than under the Gaussian baseline" in message
+    assert "below climatology's" in message
+    assert (page.parent / "demo.png").read_bytes().startswith(b"\x89PNG")
+    assert set(re.findall(r'(?:src|href)="(\w+)', page.read_text(encoding="utf-8"))) == {"data"}
+    assert dict(dict.items(matplotlib.rcParams)) == settings
+    assert not pyplot.get_fignums()
+
+
+def test_rain_at_stations_with_gaps_and_markup_in_its_name(plumes, tmp_path):
+    rng = np.random.default_rng(0)
+    values = (plumes.values.reshape(16, 6, 20) - 0.6).clip(min=0)
+    values[rng.random(values.shape) < 0.05] = np.nan
+    coords = {name: ("station", along.ravel()) for name, along in zip(("lat", "lon"), np.indices((4, 5)), strict=True)}
+    attrs = {"long_name": "<script>alert(1)</script>", "units": "<b>$mm^$"}
+    data = xr.DataArray(values, coords, ("member", "time", "station"), name="<script>", attrs=attrs)
+    page = write_report(sg.Emulator.fit(data[:12], method="gaussian"), data[12:], tmp_path / "rain é.html")
+    assert not re.search("<script|<b>", page.read_text(encoding="utf-8"))
+    text = text_of(page)
+    assert "<script>alert(1)</script>" in text
+    assert f"{np.mean(values[:12][~np.isnan(values[:12])] == 0):.1%} in the data" in text
+    assert all(words in text for words in ("mean dry spell", "Brier score", "Monte Carlo estimates", "each station"))
+
+
+def test_a_masked_maximin_model_shows_its_scores_and_says_why_it_has_no_forecasts(plumes, tmp_path):
+    data = np.log(plumes).where((plumes.x > 0) | (plumes.y > 0)).expand_dims(height=[2.0]).transpose("x", ...)
+    emulator = sg.Emulator.fit(data.isel(member=slice(15)), ordering="maximin", method="paper", scales=SCALES)
+    held_out = data.isel(member=[15]) + 5
+    text = text_of(write_report(emulator, held_out, tmp_path / "report.html"))
+    assert "cannot forecast" in text
+    assert f"{emulator.score(held_out).attrs['outside_90']:.1%} of held-out values" in text
+    assert "Gaussian baseline" in text
+
+
+def test_one_long_record_is_forecast_from_several_times(tmp_path):
+    record = np.log(simulate_plumes(1, num_times=100, height=2, width=3)[0].drop_vars("member"))
+    emulator = sg.Emulator.fit(record[:60], method="gaussian", scales=SCALES)
+    assert "Means over 3 forecasts" in text_of(write_report(emulator, record[60:], tmp_path / "report.html"))
+
+
+def test_a_field_without_time_has_no_temporal_checks(timeless, tmp_path):
+    text = text_of(write_report(*timeless, tmp_path / "report.html"))
+    assert "no time to forecast" in text
+    assert "at lag" not in text
+
+
+def test_a_failure_leaves_the_old_page(timeless, tmp_path, monkeypatch):
+    def fill_the_disk(path, text, **_):
+        path.write_bytes(b"half")
+        raise OSError("no space left")
+
+    page = tmp_path / "report.html"
+    page.write_text("old")
+    monkeypatch.setattr(report, "_figures", lambda _: {})
+    monkeypatch.setattr(type(page), "write_text", fill_the_disk)
+    with pytest.raises(OSError, match="no space"):
+        write_report(*timeless, page)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    with pytest.raises(ValueError, match="no folder"):
+        write_report(*timeless, tmp_path / "absent" / "report.html")
