@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..distributions import FitSummary, TransportMap
@@ -19,6 +20,7 @@ from .paper import fit_paper
 METHODS = ("auto", "paper", "gaussian")
 
 
+@torch.inference_mode(False)
 def fit_latent(
     structure: Structure,
     y: Tensor,

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy import stats
+from torch import Tensor
 
 from ..distributions import Hyperparameters
 from ..distributions.priors import Variant
@@ -21,7 +22,8 @@ from .theta import Search, neighbors_that_matter
 
 _SEARCH_POINTS = 2_000
 _POLISH_POINTS = 100_000
-_COLLAPSED_SHARE = 0.2
+_COLLAPSED_LOG_NOISE = -12.0
+_COLLAPSED_SHARE = 0.16
 
 
 def fit_paper(structure: Structure, members: Members, backend: str) -> Estimate:
@@ -31,7 +33,7 @@ def fit_paper(structure: Structure, members: Members, backend: str) -> Estimate:
             'method="paper" standardises each value across the replicates, and there is only one; pass more, cut a '
             'long record into blocks, or use method="auto" under time ordering.'
         )
-    loc, scale = members.by_place(lambda values: torch.stack([values.mean(dim=0), values.std(dim=0)]))
+    loc, scale = members.by_place(_mean_and_scale)
     scale[find_constants(members, pooled=False)] = 0.0
     units = Standardization(members.as_field(loc), members.as_field(scale), find_copies(structure, members))
     structure = structure.without(~units.modelled(structure.shape))
@@ -52,13 +54,20 @@ def fit_paper(structure: Structure, members: Members, backend: str) -> Estimate:
     theta, _ = search.result(optimum)
 
     lines = {"mean and scale": "each value's own, across the members"}
-    if (outside := _share_outside_90(small, theta, backend)) > _COLLAPSED_SHARE:
+    log_typical_noise = optimum.point[0]
+    if log_typical_noise < _COLLAPSED_LOG_NOISE or _share_outside_90(small, theta, backend) > _COLLAPSED_SHARE:
         lines["warning"] = (
-            f"The noise variance collapsed on {len(members)} centred members: {outside:.0%} of held-out values fall "
-            'outside their 90% interval; use method="auto", or more members.'
+            f"The noise variance collapsed on {len(members)} centred members, so intervals will be too narrow; "
+            'use method="auto", or more members.'
         )
         warnings.warn(lines["warning"], FitWarning, stacklevel=4)
     return Estimate(Recipe(structure), units, theta, optimum, lines, {})
+
+
+def _mean_and_scale(values: Tensor) -> Tensor:
+    # About the first member, so that a constant's mean is that constant to the last digit.
+    departures = values - values[0]
+    return torch.stack([values[0] + departures.mean(dim=0), departures.std(dim=0)])
 
 
 def _share_outside_90(sample: Sample, theta: Hyperparameters, backend: str) -> float:
