@@ -9,7 +9,7 @@ import torch
 from ..fitting import bounds_from_attributes, fit
 from ..geometry import Scales, build_structure, estimate_scales
 from .layout import Layout
-from .limits import check_count
+from .limits import check_count, factor_budget
 from .messages import one_line, option
 from .model_file import Model
 from .training import Intake
@@ -43,7 +43,7 @@ def estimate_model(
     structure = build_structure(layout.places, time, scales=scales, ordering="maximin" if time is None else ordering)
     known = {"bounds": bounds_from_attributes(layout.name, layout.attrs), "period": clock and clock.period}
     given: dict[str, Any] = {key: value for key, value in (known | options).items() if value is not None}
-    field = fit(structure, torch.from_numpy(table).to(device), method, **given)
+    field = fit(structure, torch.from_numpy(table).to(device), method, memory_budget=factor_budget(table.nbytes), **given)
     return Model(field, layout, table, intake, scales, options)
 
 

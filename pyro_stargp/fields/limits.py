@@ -28,6 +28,11 @@ def check_memory(needed: int, purpose: str, remedy: str) -> None:
         )
 
 
+def factor_budget(data_bytes: int) -> int:
+    """Return the bytes to spend on keeping factors. Of a large model, a gigabyte would keep too few to matter."""
+    return 2**30 if data_bytes < 2**27 else 2**26
+
+
 def memory_limit() -> int | None:
     """Return the bytes of physical memory, or the container's share of it; None where the system does not say."""
     limits = []

@@ -16,7 +16,7 @@ from ..distributions.state import from_state, to_state
 from ..geometry import Scales
 from .axes import Axes
 from .layout import Layout
-from .limits import check_memory
+from .limits import check_memory, factor_budget
 from .messages import one_line
 from .reading import open_dataset
 from .training import Intake
@@ -132,8 +132,8 @@ def _assemble(settings: dict[str, Any], arrays: dict[str, np.ndarray], grid: xr.
         cells=arrays["cells"],
         places=arrays["places"],
     )
-    field = from_state(settings["distribution"], arrays, device=device)
     table = arrays[settings["training_data"]]
+    field = from_state(settings["distribution"], arrays, device=device, memory_budget=factor_budget(table.nbytes))
     shape = (len(layout.cells),) if layout.clock is None else (len(layout.clock.ticks), len(layout.cells))
     on_grid = layout.cells.min() >= 0 and layout.cells.max() < np.prod(layout.space_shape)
     if not on_grid or shape != tuple(field.event_shape) or shape != table.shape[1:]:

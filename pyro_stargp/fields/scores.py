@@ -12,7 +12,7 @@ from ..distributions import score
 from .held_out import HeldOut
 from .layout import Layout
 
-_BATCH_VALUES = 2**24
+_BATCH_VALUES = 2**23  # scoring holds some twenty float64 copies of a batch
 _Z_90 = float(ndtri(0.95))
 
 
@@ -36,6 +36,7 @@ def score_members(field: Any, layout: Layout, held_out: HeldOut, *, seed: int) -
             normal_scores[batch] = layout.scatter(normals.astype(table.dtype))
             exact &= bool(result.exact)
             bar.update(len(normals))
+            del result, normals
     if not num_values.sum():
         raise ValueError("the data have no value at any place that the model describes; check their mask")
 
