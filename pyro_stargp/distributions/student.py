@@ -17,6 +17,8 @@ from torch import Tensor
 _PIECES = 1024
 _DEGREE = 4
 _END = math.log1p(1e8)
+# Values at a time: the temporaries stay in a CPU's cache, and small beside a GPU's memory.
+_CPU_CHUNK, _DEVICE_CHUNK = 2**16, 2**24
 _LOG_NORMAL_PEAK = -0.5 * math.log(2 * math.pi)
 
 
@@ -42,15 +44,11 @@ class _MatchQuantiles(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, df: float, to_student: bool) -> Tensor:
-        size = x.double().abs()
-        table = _ratio_table(df, to_student, x.device)
-        if to_student:
-            v = (size * _read(table, size)).square() / df
-            size = (-df * torch.expm1(-v)).sqrt() * torch.exp(v / 2)
-        else:
-            w = (df * _log1p_square(size / math.sqrt(df))).sqrt()
-            size = w * _read(table, w)
-        y = size.to(x.dtype).copysign(x)
+        match, table = _t_from_z if to_student else _z_from_t, _ratio_table(df, to_student, x.device)
+        y = x.new_empty(x.shape)
+        chunk = _CPU_CHUNK if x.is_cpu else _DEVICE_CHUNK
+        for source, target in zip(x.flatten().split(chunk), y.view(-1).split(chunk), strict=True):
+            target.copy_(match(source.double().abs(), df, table).copysign(source))
         ctx.save_for_backward(x, y)
         ctx.dfs = (math.inf, df) if to_student else (df, math.inf)
         return y
@@ -60,6 +58,17 @@ class _MatchQuantiles(torch.autograd.Function):
         x, y = ctx.saved_tensors
         log_slope = student_log_prob(x.double(), ctx.dfs[0]) - student_log_prob(y.double(), ctx.dfs[1])
         return grad * log_slope.exp().to(grad.dtype), None, None
+
+
+def _t_from_z(z: Tensor, df: float, table: Tensor) -> Tensor:
+    """t = sqrt(df (exp(w²/df) − 1)) for z ≥ 0, arranged so that only t itself can overflow."""
+    exponent = (z * _read(table, z)).square() / df
+    return (-df * torch.expm1(-exponent)).sqrt() * torch.exp(exponent / 2)
+
+
+def _z_from_t(t: Tensor, df: float, table: Tensor) -> Tensor:
+    w = (df * _log1p_square(t / math.sqrt(df))).sqrt()
+    return w * _read(table, w)
 
 
 def _log_peak(df: float) -> float:
@@ -76,13 +85,13 @@ def _log1p_square(x: Tensor) -> Tensor:
 
 def _read(table: Tensor, size: Tensor) -> Tensor:
     """Evaluate the piecewise polynomial at non-negative arguments."""
-    position = (size.log1p() * (_PIECES / _END)).nan_to_num(0.0).clamp(max=_PIECES).flatten()
+    position = (size.log1p() * (_PIECES / _END)).nan_to_num(0.0).clamp(max=_PIECES)
     piece = position.long().clamp(max=_PIECES - 1)
     offset = position - piece
     result = table[0].index_select(0, piece)
     for coefficients in table[1:]:
         result = torch.addcmul(coefficients.index_select(0, piece), result, offset)
-    return result.view(size.shape)
+    return result
 
 
 @lru_cache(maxsize=64)

@@ -48,6 +48,11 @@ def test_special_values_and_dtype_pass_through(function):
     assert torch.equal(function(torch.tensor(1.5), math.inf), torch.tensor(1.5))
 
 
+def test_long_strided_input():
+    z = torch.linspace(-8, 8, 200_000, dtype=torch.float64).reshape(400, 500).T
+    torch.testing.assert_close(normal_to_student(z, 5.0)[-1], normal_to_student(z[-1], 5.0))
+
+
 @pytest.mark.parametrize("function", [normal_to_student, student_to_normal, student_log_prob])
 def test_no_value_is_read_back(function):
     x = torch.empty(3, 4, device="meta", requires_grad=True)
