@@ -20,7 +20,6 @@ from .paper import fit_paper
 METHODS = ("auto", "paper", "gaussian")
 
 
-@torch.inference_mode(False)
 def fit_latent(
     structure: Structure,
     y: Tensor,
@@ -37,9 +36,16 @@ def fit_latent(
     if y.dim() != len(structure.shape) + 1:
         raise ValueError(f"y has shape {tuple(y.shape)}; fit takes one set of replicates, of shape (n, *field).")
     check_finite(y, "y", "mark missing values with NaN, and nothing with infinity")
-    y = y.detach().contiguous()
-    members = Members(y, structure.shape[0] if structure.has_fixed_places else 1)
-    options = Options(**choices)
+    members = Members(y.detach().contiguous(), structure.shape[0] if structure.has_fixed_places else 1)
+    return fit_members(structure, members, method, Options(**choices), backend=backend, memory_budget=memory_budget)
+
+
+@torch.inference_mode(False)
+def fit_members(
+    structure: Structure, members: Members, method: str, options: Options, *, backend: str, memory_budget: int
+) -> TransportMap:
+    """Fit one of the methods to members, wherever their values are kept."""
+    y = members.y
     options.check(method, structure, len(y))
     if method == "paper":
         estimate = fit_paper(structure, members, backend)

@@ -67,10 +67,7 @@ def choose_marginal(members: Members, kind: str, bounds: Bounds | None, *, as_pu
         marginal = LogMarginal(limits)
     else:
         by_place = members.num_frames > 1 and len(members) * members.num_frames >= _LEAST_ROWS_A_PLACE
-        places = members.shape[1:] if by_place else ()
-        marginal = fit_spline(members.y.reshape(-1, math.prod(places)).cpu().numpy(), limits, places).to(
-            members.y.device
-        )
+        marginal = fit_spline(members, limits, by_place=by_place).to(members.y.device)
         description += ", for each place" if by_place else ", one for the whole field"
 
     lines = {"marginal": description + reason}
@@ -83,7 +80,7 @@ def choose_marginal(members: Members, kind: str, bounds: Bounds | None, *, as_pu
 
 def _extremes(members: Members) -> tuple[float, float, bool]:
     """The least and the greatest value, and whether any is NaN."""
-    least, greatest = map(float, members.y.aminmax())
+    least, greatest = members.extremes()
     has_gaps = math.isnan(least)
     if has_gaps:
         pieces = (piece.cpu().numpy() for piece in members.y.flatten().split(CHUNK_VALUES))

@@ -1,7 +1,8 @@
 """Access to the training members. Fitting reads them only through this class, a bounded piece at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -15,10 +16,14 @@ CHUNK_VALUES = 2**21
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """Replicates `y` (n, *field) seen as (n, frames, places). Without fixed places there is one frame of all values."""
+    """Replicates `y` (n, *field) seen as (n, frames, places). Without fixed places there is one frame of all values.
+
+    A subclass that keeps the values elsewhere gives a `y` of which only the shape, dtype and device may be used.
+    """
 
     y: Tensor
     num_frames: int
+    in_memory: ClassVar[bool] = True
 
     def __len__(self) -> int:
         return len(self.y)
@@ -54,6 +59,15 @@ class Members:
         step = max(CHUNK_VALUES // (len(self) * self.num_frames), 1)
         pieces = self.y.reshape(len(self), self.num_frames, -1).split(step, dim=-1)
         return np.concatenate([function(piece.double()).cpu().numpy() for piece in pieces], axis=-1)
+
+    def map(self, function: Callable[..., Any], units: Standardization, parts: Iterable[Any]) -> Iterator[Any]:
+        """Yield `function(part, members, units)` for each part in turn. The calls must not depend on each other."""
+        return (function(part, self, units) for part in parts)
+
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest value; NaN if there is a gap."""
+        least, greatest = self.y.aminmax()
+        return float(least), float(greatest)
 
     def as_field(self, values: np.ndarray) -> np.ndarray:
         """Reshape (frames or 1, places) so that it broadcasts to the field's shape."""

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from ..distributions import Hyperparameters
 from ..distributions.priors import Variant
-from ..distributions.recipe import Recipe
+from ..distributions.recipe import Block, Recipe
 from ..distributions.standardization import Standardization
 from ..geometry import Structure
 from .estimate import Estimate, FitWarning
 from .members import Members
 from .optimize import maximize, polish
 from .redundancy import find_constants, find_copies
-from .sample import Sample, evenly_spaced, stratified_positions
+from .sample import PartitionedSample, Sample, evenly_spaced, stratified_positions
 from .theta import Search, neighbors_that_matter
 
 _SEARCH_POINTS = 2_000
@@ -38,16 +38,19 @@ def fit_paper(structure: Structure, members: Members, backend: str) -> Estimate:
     units = Standardization(members.as_field(loc), members.as_field(scale), find_copies(structure, members))
     structure = structure.without(~units.modelled(structure.shape))
 
-    def sample_of(structure: Structure, size: int) -> Sample:
+    def pick(structure: Structure, size: int) -> tuple[Block, np.ndarray]:
         positions, weight = stratified_positions(structure.spacing, size)
-        return Sample.gather(Recipe(structure).blocks[0].take(positions), weight, members, units)
+        return Recipe(structure).blocks[0].take(positions), weight
 
-    small = sample_of(structure, _SEARCH_POINTS)
+    small = Sample.gather(*pick(structure, _SEARCH_POINTS), members, units)
     search = Search.around(small, Variant(), learn_variant=False, backend=backend)
     optimum = maximize(search.objective(small), search.start(small), search.bounds, tolerance=1e-6, name="Fitting θ")
 
     structure = structure.trim(neighbors_that_matter(search.result(optimum)[0]))
-    small, large = sample_of(structure, _SEARCH_POINTS), sample_of(structure, _POLISH_POINTS)
+    small = Sample.gather(*pick(structure, _SEARCH_POINTS), members, units)
+    # With their neighbours, this many points reach most of a field.
+    kind: type[Sample | PartitionedSample] = Sample if members.in_memory else PartitionedSample
+    large = kind.gather(*pick(structure, _POLISH_POINTS), members, units)
     # Gains of under a nat, or under the sample's own error, are not worth another pass.
     tolerance = max(len(structure.order) / _POLISH_POINTS, 1.0) / large.num_values
     optimum = polish(search.objective(large), search.objective(small), optimum, search.bounds, tolerance=tolerance)

@@ -5,6 +5,7 @@ use; a linear regression, whose cost is linear in the rows, learns from those th
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,8 +14,10 @@ from torch import Tensor
 from .._progress import progress_bar
 from ..distributions.linear import ridge
 from ..distributions.recipe import Block
+from ..distributions.standardization import Standardization
 from ..regression import Rows
 from .matern import fit_matern, krige
+from .members import Members
 from .optimize import Optimum
 from .sample import compact, evenly_spaced
 from .setting import SHARED_ROWS, Setting
@@ -25,7 +28,9 @@ _FEWEST_SPARE_ROWS = 40
 _CHUNK = 1024
 _KRIGING_CHUNK = 256
 _MATERN_ROWS = 320
-_FEWEST_FOR_BANDS = 50
+_COARSEST_BAND = 40
+_BAND_GROWTH = 6
+_MOST_BANDS = 6
 # Prior standard deviations of the nearest neighbour's weight about its kriging weight; they halve by the 15th.
 _SPREADS = (0.05, 0.15, 0.45)
 _DECAY = 0.05
@@ -45,16 +50,14 @@ class PriorMean:
 
     @classmethod
     def fit(cls, setting: Setting, *, by_band: bool) -> "PriorMean":
-        """Fit one Gaussian process with care or, `by_band`, a quick one to the coarse points and one to the others.
+        """Fit one Gaussian process with care or, `by_band`, a quick one to each band of resolution.
 
         One fitted to all points describes the many fine ones; draws shrunk toward it lose large-scale persistence.
         """
         block = setting.recipe(_MATERN_ROWS if setting.stencils_repeat else None).blocks[-1]
-        edges = [0.0]
-        if by_band and len(block.spacing) > _FEWEST_FOR_BANDS:
-            num_coarse = int(1.5 * len(block.spacing) ** 0.5)
-            # Just under a spacing, so that rounding cannot split the points that share it.
-            edges.insert(0, 0.999 * np.sort(block.spacing)[-num_coarse])
+        counts = _COARSEST_BAND * _BAND_GROWTH ** np.arange(_MOST_BANDS - 1 if by_band else 0)
+        # Each edge lies just under a spacing, so that rounding cannot split the points that share it.
+        edges = [*0.999 * np.sort(block.spacing)[-counts[3 * counts < len(block.spacing)]], 0.0]
         size, tolerance = (80, 1e-3) if by_band else (1000, 2e-5)
         bands, upper = [], np.inf
         for lower in edges:
@@ -122,18 +125,27 @@ def _spare_rows(setting: Setting, block: Block, frame: int) -> Rows | None:
 def _update(setting: Setting, block: Block, rows: Rows, spread: float) -> Block:
     assert block.weights is not None
     weights, variance = block.weights.copy(), block.spacing.copy()
-    damping = spread * np.exp(-_DECAY * np.arange(block.design.num_inputs))
     # Regressions that are close in the table share most of their inputs.
     by_target = np.argsort(block.design.targets)
+    parts = np.array_split(by_target, -(-len(by_target) // _CHUNK))
+    results = setting.members.map(partial(_regress, rows=rows, spread=spread), setting.units, map(block.take, parts))
     with progress_bar("Linear regressions", len(by_target)) as bar:
-        for part in np.array_split(by_target, -(-len(by_target) // _CHUNK)):
-            design, table = compact(block.design.take(part), rows, setting.members, setting.units)
-            mean, prior_sd = (_like(table, a) for a in (weights[part], damping / np.sqrt(variance[part, None])))
-            fitted, misfit, _ = ridge(design, None, table, mean, prior_sd)
-            weights[part] = fitted.cpu().numpy()
-            variance[part] = (misfit.cpu().numpy() + _PRIOR_ROWS * variance[part]) / (len(rows) + _PRIOR_ROWS)
+        for part, result in zip(parts, results, strict=True):
+            weights[part], variance[part] = result
             bar.update(len(part))
     return replace(block, weights=weights, spacing=variance)
+
+
+def _regress(
+    block: Block, members: Members, units: Standardization, *, rows: Rows, spread: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The block's weights, and the variance that they leave, once they have learned from `rows`."""
+    assert block.weights is not None
+    damping = spread * np.exp(-_DECAY * np.arange(block.design.num_inputs))
+    design, table = compact(block.design, rows, members, units)
+    mean, prior_sd = (_like(table, a) for a in (block.weights, damping / np.sqrt(block.spacing[:, None])))
+    fitted, misfit, _ = ridge(design, None, table, mean, prior_sd)
+    return fitted.cpu().numpy(), (misfit.cpu().numpy() + _PRIOR_ROWS * block.spacing) / (len(rows) + _PRIOR_ROWS)
 
 
 def _like(table: Tensor, values: np.ndarray) -> Tensor:

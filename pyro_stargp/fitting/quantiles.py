@@ -1,12 +1,16 @@
 """The flexible marginal: each place's quantiles, shrunk toward the shape that all places share."""
 
+import math
+
 import numpy as np
 import torch
 from scipy import special
 
 from ..distributions.censoring import Limits
-from ..distributions.gibbs import ABOVE, BELOW, MISSING, OBSERVED
+from ..distributions.gibbs import ABOVE, BELOW, OBSERVED
 from ..distributions.marginals import SplineMarginal
+from .members import Members
+from .sample import evenly_spaced
 
 _SIDE_KNOTS = 5
 _OUTER_SCORE = 3.2
@@ -15,23 +19,28 @@ _DEPENDENCE = 2.0
 _POOLED_VALUES = 2**21
 
 
-def fit_spline(rows: np.ndarray, limits: Limits, places: tuple[int, ...]) -> SplineMarginal:
+def fit_spline(members: Members, limits: Limits, *, by_place: bool) -> SplineMarginal:
     """Fit the spline that sends a standard normal to each place's distribution.
 
     The knots are quantiles of the values between the atoms. On a scale without bounds (log or logit) a place has a
     median, a spread and, between each two knots, a step. Each is shrunk toward its pooled value by empirical Bayes.
 
     Args:
-        rows: (values, places), NaN where missing.
+        members: The data, NaN where missing.
         limits: The bounds and atoms.
-        places: The shape that the second axis of `rows` stands for.
+        by_place: Whether each place gets a spline. Otherwise all values, or millions of them, count as one place's.
     """
-    columns = [_Place(column, limits) for column in rows.T]
-    counts = np.array([len(place.values) for place in columns])
-    outer = np.clip(-special.ndtri(min(3 / counts.sum(), 0.5)), 1.0, _OUTER_SCORE)
+    places = members.shape[1:] if by_place else ()
+    if not by_place:
+        points = evenly_spaced(math.prod(members.shape), max(_POOLED_VALUES // len(members), 1))
+        members = Members(members.at(points)[..., None], len(points))
+    tallies = members.by_place(lambda series: _tally(series, limits))
+    counts = tallies[1]
+    outer = np.clip(-special.ndtri(3 / max(counts.sum(), 6)), 1.0, _OUTER_SCORE)
     scores = np.linspace(0, outer, _SIDE_KNOTS + 1)[1:]
 
-    low, median, high = np.array([place.quantiles(special.ndtr([-1.0, 0.0, 1.0])) for place in columns]).T
+    wanted = special.ndtr(np.r_[-1.0, 0.0, 1.0, -scores, scores])
+    low, median, high, *outward = members.by_place(lambda series: _quantiles(series, wanted, limits))
     known = (counts >= 3) & (high > low)
     with np.errstate(divide="ignore"):
         noise = np.where(known, _DEPENDENCE / counts, np.inf)
@@ -41,39 +50,53 @@ def fit_spline(rows: np.ndarray, limits: Limits, places: tuple[int, ...]) -> Spl
     spread = np.exp(_shrink(log_spread, noise))
     median = _shrink(median, noise * spread**2 * np.pi / 2)
 
-    below, above = (_outward_knots(columns, side, median, spread, noise) for side in np.outer([-1, 1], scores))
+    pooled = np.flatnonzero(counts)[:: 1 + counts.sum() // _POOLED_VALUES]
+    pool = np.concatenate(_inner_values(members.series(pooled), limits)), np.repeat(pooled, counts[pooled])
+    sides = zip(np.outer([-1, 1], scores), np.split(np.array(outward).T, 2, axis=1), strict=True)
+    below, above = (_outward_knots(own, counts, pool, side, median, spread, noise) for side, own in sides)
     values = _bounded(np.column_stack([*below[::-1], median, *above]), limits)
     levels = special.ndtr(np.r_[-scores[::-1], 0, scores])
-    latent, values = _add_atoms(levels, _separated(values, limits), columns, limits)
+    latent, values = _add_atoms(levels, _separated(values, limits), tallies, limits)
     return SplineMarginal(torch.tensor(latent).reshape(*places, -1), torch.tensor(values).reshape(*places, -1), limits)
 
 
-class _Place:
-    """One place's counts at the atoms, and its other values, sorted and on the scale without bounds."""
+def _tally(series: torch.Tensor, limits: Limits) -> torch.Tensor:
+    """Each place's counts at the lower atom, between the atoms, and at the upper one."""
+    kinds = limits.classify(series.cpu().numpy())
+    return torch.from_numpy(np.array([(kinds == kind).sum(axis=(0, 1)) for kind in (BELOW, OBSERVED, ABOVE)]))
 
-    def __init__(self, column: np.ndarray, limits: Limits) -> None:
-        kinds = limits.classify(column)
-        self.below, self.above, self.total = (kinds == BELOW).sum(), (kinds == ABOVE).sum(), (kinds != MISSING).sum()
-        self.values = _unbounded(_spread_ties(column[kinds == OBSERVED].astype(np.float64), limits), limits)
 
-    def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        count = len(self.values)
-        return np.interp(levels * count - 0.5, np.arange(count), self.values) if count else np.zeros(len(levels))
+def _inner_values(series: torch.Tensor, limits: Limits) -> list[np.ndarray]:
+    """Each place's values between the atoms, sorted and on the scale without bounds."""
+    columns = series.flatten(end_dim=1).T.contiguous().cpu().numpy()
+    inner = limits.classify(columns) == OBSERVED
+    return [_unbounded(_spread_ties(column[keep], limits), limits) for column, keep in zip(columns, inner, strict=True)]
+
+
+def _quantiles(series: torch.Tensor, levels: np.ndarray, limits: Limits) -> torch.Tensor:
+    """The quantiles (levels, places) of those values; 0 at a place that has none."""
+    result = np.zeros((len(levels), series.shape[-1]))
+    for place, values in enumerate(_inner_values(series, limits)):
+        if len(values):
+            result[:, place] = np.interp(levels * len(values) - 0.5, np.arange(len(values)), values)
+    return torch.from_numpy(result)
 
 
 def _outward_knots(
-    columns: list[_Place], scores: np.ndarray, median: np.ndarray, spread: np.ndarray, noise: np.ndarray
+    own: np.ndarray,
+    counts: np.ndarray,
+    pool: tuple[np.ndarray, np.ndarray],
+    scores: np.ndarray,
+    median: np.ndarray,
+    spread: np.ndarray,
+    noise: np.ndarray,
 ) -> list[np.ndarray]:
-    """Step from the median out to the quantiles at the normal `scores`, which all have one sign.
+    """Step from the median out to each place's `own` quantiles at the normal `scores`, which all have one sign.
 
     Each step starts from the knot just fitted, so errors do not add up. Its pooled value comes from all places'
     excesses over that knot, and so reaches further into the tail than any one place's record.
     """
-    sign, levels = np.sign(scores[0]), special.ndtr(scores)
-    counts = np.array([len(place.values) for place in columns])
-    own = np.array([place.quantiles(levels) for place in columns])
-    pooled = np.flatnonzero(counts)[:: 1 + counts.sum() // _POOLED_VALUES]
-    values, place_of = np.concatenate([columns[p].values for p in pooled]), np.repeat(pooled, counts[pooled])
+    sign, (values, place_of) = np.sign(scores[0]), pool
     extreme = sign * np.max(sign * values)
 
     knots, knot, unit, tail = [], median, sign * spread * abs(scores[0]), 0.5
@@ -139,10 +162,10 @@ def _separated(values: np.ndarray, limits: Limits) -> np.ndarray:
 
 
 def _add_atoms(
-    levels: np.ndarray, values: np.ndarray, columns: list[_Place], limits: Limits
+    levels: np.ndarray, values: np.ndarray, tallies: np.ndarray, limits: Limits
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the latent knots and the values, with one more knot for each atom."""
-    counts = np.array([(place.below, len(place.values) + 0.5, place.above) for place in columns])
+    counts = tallies.T + np.array([0.0, 0.5, 0.0])
     below, inside, above = (counts / counts.sum(1, keepdims=True)).T[:, :, None]
     latent = special.ndtri(below + inside * levels)
 

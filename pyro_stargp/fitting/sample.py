@@ -1,6 +1,7 @@
 """A weighted sample of a map's regressions, on which θ is fitted and models are compared."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from ..distributions.priors import Variant, evidence_normalizer
 from ..distributions.recipe import Block
 from ..distributions.standardization import Standardization
 from ..regression import Design, Regressions, Rows
-from .members import Members
+from .members import CHUNK_VALUES, Members
 
 
 def stratified_positions(spacing: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -69,6 +70,11 @@ class Sample:
         return cls(replace(block, design=design, rows=None), table, torch.as_tensor(weight, device=table.device))
 
     @property
+    def device(self) -> torch.device:
+        """Where the sample is evaluated."""
+        return self.table.device
+
+    @property
     def num_values(self) -> float:
         """The number of training values that the sample stands for."""
         return float(self.weight.sum()) * self.table.shape[1]
@@ -87,3 +93,52 @@ class Sample:
         regressions = self.regressions(theta, variant, backend)
         normalizer = evidence_normalizer(regressions.prior, variant, self.table.shape[1])
         return (self.weight * (regressions.evidence() + normalizer)).sum()
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedSample:
+    """A sample whose table is never held whole: each evaluation reads it anew, part by part, where the members are."""
+
+    parts: list[tuple[Block, np.ndarray]]
+    members: Members
+    units: Standardization
+
+    @classmethod
+    def gather(cls, block: Block, weight: np.ndarray, members: Members, units: Standardization) -> "PartitionedSample":
+        """Cut a block into parts whose regressions lie close together, and so share many of their inputs."""
+        count = -(-len(weight) * len(members) * (block.design.num_inputs + 1) // (4 * CHUNK_VALUES))
+        parts = np.array_split(np.argsort(block.design.targets), min(count, len(weight)))
+        return cls([(block.take(part), weight[part]) for part in parts], members, units)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the sample is evaluated."""
+        return self.members.y.device
+
+    @property
+    def num_values(self) -> float:
+        """The number of training values that the sample stands for."""
+        return float(sum(weight.sum() for _, weight in self.parts)) * len(self.members)
+
+    def log_evidence(self, theta: Tensor, variant: Variant, backend: str) -> Tensor:
+        """The estimate of the integrated log likelihood, with its first derivatives in θ alone."""
+        evaluate = partial(_evidence_and_gradient, theta=theta.tolist(), variant=variant, backend=backend)
+        total = theta.new_tensor(sum(self.members.map(evaluate, self.units, self.parts)))
+        # The second part is 0, and carries the gradient.
+        return total[0] + total[1:] @ (theta - theta.detach())
+
+
+@torch.enable_grad()
+def _evidence_and_gradient(
+    part: tuple[Block, np.ndarray],
+    members: Members,
+    units: Standardization,
+    *,
+    theta: list[float],
+    variant: Variant,
+    backend: str,
+) -> np.ndarray:
+    sample = Sample.gather(*part, members, units)
+    point = sample.table.new_tensor(theta, requires_grad=True)
+    evidence = sample.log_evidence(point, variant, backend)
+    return np.array([evidence.item(), *torch.autograd.grad(evidence, point)[0].tolist()])

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..distributions import Hyperparameters
 from ..distributions.priors import Variant
 from .optimize import Objective, Optimum
-from .sample import Sample
+from .sample import PartitionedSample, Sample
 
 _SMALLEST_DAMPING = 0.01
 
@@ -90,12 +90,12 @@ class Search:
             intercept=log_intercept.exp(),
         )
 
-    def objective(self, sample: Sample) -> Objective:
+    def objective(self, sample: Sample | PartitionedSample) -> Objective:
         """The sample's integrated log likelihood per value."""
         num_values = sample.num_values
 
         def per_value(point: Tensor) -> Tensor:
-            return sample.log_evidence(*self.unpack(point.to(sample.table.device)), self.backend) / num_values
+            return sample.log_evidence(*self.unpack(point.to(sample.device)), self.backend) / num_values
 
         return per_value
 

@@ -11,7 +11,7 @@ from .._progress import progress_bar
 from .coordinates import as_array, read_coordinates
 from .neighbors import check_count
 from .scales import Scales
-from .subsets import Subset, compact_blocks, draw_subset
+from .subsets import Stored, Subset, compact_blocks, draw_subset
 
 _REPEATS = 5
 _BLOCK_SIZE = 80
@@ -56,7 +56,7 @@ def estimate_scales(
     check_count(num_points, "num_points", least=2)
     check_count(seed, "seed", least=0)
     coordinates = read_coordinates(space, time).from_origin()
-    y = y if isinstance(y, torch.Tensor | np.ndarray) else as_array(y, "y")
+    y = y if isinstance(y, torch.Tensor | np.ndarray | Stored) else as_array(y, "y")
     if tuple(y.shape[1:]) != coordinates.shape or not len(y):
         raise ValueError(
             f"y has shape {tuple(y.shape)} but the coordinates describe a field of shape {coordinates.shape}; "

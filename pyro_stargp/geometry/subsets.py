@@ -1,7 +1,7 @@
 """Random subsets of a field, standardised, for estimating its scales."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -11,6 +11,14 @@ from .coordinates import Coordinates, as_array
 _REPLICATES = 5
 # With fewer replicates than this, a value's own standard deviation is mostly noise and the pooled one is used.
 _REPLICATES_FOR_OWN_SPREAD = 10
+
+
+@runtime_checkable
+class Stored(Protocol):
+    """Replicates that are too many to hold, and have the `shape` and length of an array."""
+
+    def read_points(self, flat_indices: np.ndarray) -> np.ndarray:
+        """Return the values (points, replicates) at these flat indices of the field."""
 
 
 class Subset(NamedTuple):
@@ -60,7 +68,7 @@ def compact_blocks(points: np.ndarray, block_size: int) -> np.ndarray:
 def _read(y: Any, indices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     where = np.unravel_index(indices, shape)
     index = [torch.tensor(axis, device=y.device) for axis in where] if isinstance(y, torch.Tensor) else where
-    values = as_array(y[:, *index], "y")
+    values = y.read_points(indices).T if isinstance(y, Stored) else as_array(y[:, *index], "y")
     if values.dtype.kind not in "fiub":
         raise ValueError(f"y has dtype {values.dtype}; pass real numbers")
     if np.isinf(values).any():
