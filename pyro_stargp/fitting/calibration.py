@@ -24,8 +24,8 @@ _MOST_ERRORS = 8_000
 def calibrate(sample: Sample, theta: Tensor, variant: Variant, leverage: float, backend: str) -> Variant:
     """Choose the degrees of freedom that fit the errors best, keeping the predictive's variance.
 
-    That variance also grows by (1 + leverage) / (1 − leverage) where the rows were centred on a mean that they helped
-    to fit, unless an intercept is integrated out.
+    Rows that were centred on a mean that they helped to fit have lost the share `leverage` of their variance. It is
+    given back, unless a flat intercept accounts for it, so that draws spread as much as the members do.
     """
     loc, scale = sample.regressions(theta, variant, backend).leave_one_out()
     targets = torch.tensor(sample.block.design.targets, device=loc.device)
@@ -44,5 +44,5 @@ def calibrate(sample: Sample, theta: Tensor, variant: Variant, leverage: float, 
     degrees = max(most, _FEWEST_DEGREES)
     if most > _FEWEST_DEGREES and np.isfinite(errors).all():
         degrees = 1 / minimize_scalar(loss, bounds=(1 / most, 1 / _FEWEST_DEGREES), options={"xatol": 1e-3}).x
-    centring = 1.0 if variant.flat_intercept else math.sqrt((1 + leverage) / (1 - leverage))
+    centring = 1.0 if variant.flat_intercept else (1 - leverage) ** -0.5
     return replace(variant, tail_degrees=float(degrees), inflation=scale_for(degrees) * centring)
