@@ -66,7 +66,8 @@ def plot_decay(field: TransportMap | CensoredMap, *, figure: Figure | None = Non
     """Plot conditional variance against spacing and squared coefficients against neighbour rank, with the priors.
 
     Both come from the linear part of each fitted regression, in standardised units. The lines are what θ expects:
-    for the published method, `exp(d1) l^exp(d2)` and `exp(-k exp(q))`.
+    for the published method, `exp(d1) l^exp(d2)` and `exp(-k exp(q))`. Variances lie above the line where the
+    nonlinear part explains much.
 
     Args:
         field: A fitted distribution, such as `emulator.distribution`.

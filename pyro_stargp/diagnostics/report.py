@@ -83,7 +83,7 @@ def _figures(evaluation: Evaluation) -> dict[str, Figure]:
         if len(emulator.space_dims) == 1 and emulator.places.shape[1] > 1:
             rows = {"station_number": (emulator.space_dims, range(training.shape[-1]))}
             shown = (members.assign_coords(rows) for members in (training, draws))
-            along = {"replicate": emulator.replicate_dim, "time": emulator.time_dim, "space": list(rows)}
+            along: dict = {"replicate": emulator.replicate_dim, "time": emulator.time_dim, "space": list(rows)}
             figures["stations"] = plot_draws(*shown, figure=Figure(), **along)
         figures["area_means"] = plot_area_means(comparison)
     if not isinstance(hindcasts, str):

@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import numba
 import numpy as np
 import pytest
 
@@ -31,3 +34,15 @@ def test_scores_of_a_calibrated_forecast_do_not_depend_on_its_size(size):
     assert found["brier"].mean() == pytest.approx(np.arccos(0.64) / (2 * np.pi), rel=0.05)
     assert found["brier_climatology"].mean() == pytest.approx(0.25, rel=0.05)
     assert skill.spread_to_error(found) == pytest.approx(1, rel=0.03)
+
+
+def test_scoringrules_loads_where_numba_can_write_nowhere(monkeypatch):
+    def load(name):
+        if not Path(numba.config.CACHE_DIR or "/absent").is_dir():
+            raise RuntimeError("cannot cache function: no locator available")
+        return name
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setattr(skill, "import_module", load)
+    assert skill._scoringrules.__wrapped__() == "scoringrules"
+    assert numba.config.CACHE_DIR == ""
