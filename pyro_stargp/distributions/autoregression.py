@@ -59,17 +59,20 @@ class Autoregression:
         num_rows = self.recipe.blocks[0].num_rows(self.y.shape[self._member_axis])
         return self.recipe.variant.degrees_of_freedom(num_rows)
 
-    def predict(self, element: int, window: Window, table: Tensor) -> tuple[Tensor, Tensor]:
-        """Centre and scale of each of the window's values given the earlier ones; 0 and 1 where it is not modelled."""
+    def errors(self, element: int, window: Window, table: Tensor) -> tuple[Tensor, Tensor]:
+        """(value − centre) / scale for the window's values, 0 where not modelled, and each column's Σ log scale."""
         regressions = self.regressions(element)
         if window.future_size:
             table = torch.cat([table, table.new_zeros((window.future_size, table.shape[1]))])
-        loc, scale = torch.zeros_like(table), torch.ones_like(table)
+        errors, log_scale = torch.zeros_like(table), table.new_zeros(table.shape[1])
         for placement in window.placements:
             points = torch.as_tensor(placement.points, device=table.device)
-            loc[points], scale[points] = regressions[placement.block].predict(table, placement.shifts)
-        mask = window.mask(table.device)
-        return loc[window.rows].where(mask, 0.0), scale[window.rows].where(mask, 1.0)
+            known = torch.as_tensor(placement.known[..., None], device=table.device)
+            loc, scale = regressions[placement.block].predict(table, placement.shifts)
+            # In place, since at a million values each temporary takes hundreds of megabytes.
+            errors[points] = table[points].sub_(loc).div_(scale).masked_fill_(known, 0.0)
+            log_scale = log_scale + scale.log().masked_fill_(known, 0.0).sum(dim=(0, 1))
+        return errors[window.rows], log_scale
 
     def draw(self, element: int, window: Window, past: Tensor, innovations: Tensor) -> Tensor:
         """The window's values, each its centre plus its scale times its innovation, given the table of the past."""

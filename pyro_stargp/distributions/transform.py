@@ -73,11 +73,21 @@ class AutoregressiveTransform(Transform):
             # A member that holds NaN, as masked ones do, gets NaN without spoiling the others' gradients.
             has_gaps = fields.detach().flatten(1).sum(dim=1).isnan()
             residuals, scale = self._residuals(element, fields.nan_to_num(0.0, torch.inf, -torch.inf), past)
-            terms = student_log_prob(residuals, self.autoregression.degrees_of_freedom) - scale.log()
-            total = terms.where(self.window.mask(terms.device), 0.0).sum(dim=0) - self.window.log_jacobian
-            return total.masked_fill(total.isnan(), -torch.inf).masked_fill(has_gaps, torch.nan)
+            return self._log_density(residuals, scale).masked_fill(has_gaps, torch.nan)
 
         return self._apply(log_prob, y)
+
+    def log_prob_and_inverse(self, fields: Tensor) -> tuple[Tensor, Tensor]:
+        """Both for fields (B, *field) under an unbatched map, from one pass through the regressions."""
+        past = self.past.expand(len(fields), *self.past.shape[-self.event_dim :])
+        residuals, scale = self._residuals(0, fields, past)
+        log_prob = self._log_density(residuals, scale)
+        return log_prob, _as_fields(student_to_normal(residuals, self.autoregression.degrees_of_freedom), self.window)
+
+    def _log_density(self, residuals: Tensor, scale: Tensor) -> Tensor:
+        terms = student_log_prob(residuals, self.autoregression.degrees_of_freedom) - scale.log()
+        total = terms.where(self.window.mask(terms.device), 0.0).sum(dim=0) - self.window.log_jacobian
+        return total.masked_fill(total.isnan(), -torch.inf)
 
     def log_abs_det_jacobian(self, z: Tensor, y: Tensor) -> Tensor:
         mask = self.window.mask(z.device).reshape(self.window.shape)
@@ -125,12 +135,20 @@ class AutoregressiveTransform(Transform):
         innovations = normal_to_student(_as_table(noise), self.autoregression.degrees_of_freedom)
         return self.autoregression.draw(element, window, _as_table(past), innovations)
 
-    def _residuals(self, element: int, fields: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
-        """(u − loc) / scale and the scale, as tables."""
+    def _errors(self, element: int, fields: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
         values = self.window.units.to_table(fields)
         table = torch.cat([_as_table(past), values]) if self.window.past_size else values
-        loc, scale = self.autoregression.predict(element, self.window, table)
-        return ((values - loc) / scale).where(self.window.mask(values.device), 0.0), scale
+        return self.autoregression.errors(element, self.window, table)
+
+    def _as_normal(self, errors: Tensor) -> Tensor:
+        return _as_fields(student_to_normal(errors, self.autoregression.degrees_of_freedom), self.window)
+
+    def _log_density(self, errors: Tensor, log_scale: Tensor) -> Tensor:
+        degrees, total = self.autoregression.degrees_of_freedom, -log_scale - self.window.log_jacobian
+        step = max(_CHUNK_VALUES // max(errors.shape[1], 1), 1)
+        for part, counted in zip(errors.split(step), self.window.mask(errors.device).split(step), strict=True):
+            total = total + student_log_prob(part, degrees).where(counted, 0.0).sum(dim=0)
+        return total.masked_fill(total.isnan(), -torch.inf)
 
 
 def _as_table(fields: Tensor) -> Tensor:
