@@ -19,11 +19,11 @@ DEVICE_CHUNK_ENTRIES = 2**24
 
 
 class Chunk(NamedTuple):
-    """Some regressions, with their indices on the device."""
+    """The numbers of some regressions, on the host and on the device."""
 
     key: Hashable
     members: np.ndarray
-    index: Tensor
+    on_device: Tensor
 
 
 class BatchedEngine:
@@ -61,8 +61,8 @@ class BatchedEngine:
     def draw(self, values: Tensor, innovations: Tensor, shifts: np.ndarray, known: np.ndarray) -> Tensor:
         values, keep = values.clone(), self._to_device(known)
         for step, chunk, points, loc, scale in self._walk(values, shifts, known):
-            kept = keep[chunk.index, step, None]
-            noise = innovations[chunk.index, step].where(~kept, 0.0)
+            kept = keep[chunk.on_device, step, None]
+            noise = innovations[chunk.on_device, step].where(~kept, 0.0)
             failed = scale.isinf()
             drawn = (loc + scale.where(~failed, 0.0) * noise).where(~failed, torch.nan)
             values[points] = values[points].where(kept, drawn)
@@ -92,7 +92,7 @@ class BatchedEngine:
                 if not known[chunk.members, step].all():
                     x = self._read(values, chunk, offsets[step : step + 1])
                     loc, scale = self._bounded(of_chunk, chunk, x, large=len(shifts) > 1)
-                    yield step, chunk, self.targets[chunk.index] + offsets[step], loc[:, 0], scale[:, 0]
+                    yield step, chunk, self.targets[chunk.on_device] + offsets[step], loc[:, 0], scale[:, 0]
 
     def _chunks(self, *, by_level: bool) -> list[Chunk]:
         key, size = (self.table.device, by_level, self.chunk_size), self.chunk_size
@@ -111,18 +111,18 @@ class BatchedEngine:
         return function(*arguments)
 
     def _prior(self, chunk: Chunk) -> Prior:
-        return Prior._make(None if tensor is None else tensor[chunk.index] for tensor in self.prior)
+        return Prior._make(None if tensor is None else tensor[chunk.on_device] for tensor in self.prior)
 
     def _training_data(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
         """Return x (p, n, m) and y (p, n)."""
-        targets, inputs = self.targets[chunk.index, None], self.inputs[chunk.index, None]
+        targets, inputs = self.targets[chunk.on_device, None], self.inputs[chunk.on_device, None]
         rows = inputs.where(inputs >= 0, targets[..., None]) + self.row_shifts[:, None]
         x = self.table[rows, self.row_columns[:, None]].where(inputs >= 0, 0.0)
         return x, self.table[targets + self.row_shifts, self.row_columns]
 
     def _read(self, values: Tensor, chunk: Chunk, offsets: Tensor) -> Tensor:
         """Return the inputs (p, shifts, columns, m)."""
-        targets, inputs = self.targets[chunk.index, None, None], self.inputs[chunk.index, None]
+        targets, inputs = self.targets[chunk.on_device, None, None], self.inputs[chunk.on_device, None]
         rows = inputs.where(inputs >= 0, targets) + offsets[:, None]
         return values[rows].where(inputs[..., None] >= 0, 0.0).mT
 
@@ -147,7 +147,8 @@ class BatchedEngine:
         return self.entries // (max(1, len(chunk.members)) * self.width)
 
     def _to_device(self, array: np.ndarray) -> Tensor:
-        return torch.tensor(array, device=self.table.device)
+        with torch.inference_mode(False):  # The design keeps some of these for later calls, which may need gradients.
+            return torch.tensor(array, device=self.table.device)
 
 
 def _join(parts: list[tuple[Tensor, Tensor]], dim: int) -> tuple[Tensor, Tensor]:

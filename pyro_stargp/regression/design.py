@@ -77,37 +77,65 @@ class Design:
     @cached_property
     def depths(self) -> np.ndarray:
         """(P,) the length of the longest chain of regressions that must be drawn before each one."""
-        depths = np.zeros(len(self), np.int64)
-        if len(self):
-            writer = np.full(self.span[1] + 1, -1)
-            writer[self.targets] = np.arange(len(self))
-            culprit = _fill_depths(self.targets, self.inputs, writer, depths)
-            if culprit >= 0:
-                raise ValueError(
-                    f"Regression {culprit} shares its target or reads a later one; list each target once, "
-                    "before the regressions that read it."
-                )
-        return depths
+        return self._trace(np.zeros(1, np.int64))[1]
 
     @cached_property
     def levels(self) -> list[np.ndarray]:
         """The regressions by depth. Those of one level can be drawn together."""
         return np.split(np.argsort(self.depths, kind="stable"), np.cumsum(np.bincount(self.depths)))[:-1]
 
+    def dependencies(self, shifts: np.ndarray) -> tuple[int, np.ndarray]:
+        """Check that the design can be drawn at these shifts, in turn, and find who reads whom.
+
+        Returns:
+            The length of the *head*, the shortest prefix that holds every regression read by an earlier one (at a later
+            shift); and the depths, which count the earlier regressions read at any shift.
+        """
+        if len(shifts) < 2:
+            return 0, self.depths
+        shifts = shifts - shifts.min()
+        latest = self._plans.get("dependencies")
+        if latest is None or not np.array_equal(latest[0], shifts):
+            latest = self._plans["dependencies"] = shifts, self._trace(shifts)
+        return latest[1]
+
+    def _trace(self, shifts: np.ndarray) -> tuple[int, np.ndarray]:
+        depths = np.zeros(len(self), np.int64)
+        if not len(self):
+            return 0, depths
+        writers = np.full((self.span[1] + shifts.max() + 1, 2), -1, np.int32)
+        head, culprit = _trace(self.targets, self.inputs, shifts, writers, depths)
+        if culprit >= 0:
+            raise ValueError(
+                f"Regression {culprit} draws a row twice, or reads one that is drawn later; list each target once, "
+                "before the regressions that read it, and give shifts that move on to new rows."
+            )
+        return head, depths
+
 
 @kernel
-def _fill_depths(targets: np.ndarray, inputs: np.ndarray, writer: np.ndarray, depths: np.ndarray) -> int:
-    """Fill `depths`, and return the first regression that is out of order, or −1."""
+def _trace(
+    targets: np.ndarray, inputs: np.ndarray, shifts: np.ndarray, writers: np.ndarray, depths: np.ndarray
+) -> tuple[int, int]:
+    """Fill `writers` with each row's (shift number, regression), and `depths`. Return the head and a culprit or −1."""
+    for f in range(len(shifts)):
+        for p in range(len(targets)):
+            row = targets[p] + shifts[f]
+            if writers[row, 0] >= 0:
+                return 0, p
+            writers[row, 0], writers[row, 1] = f, p
+    head = 0
     for p in range(len(targets)):
-        if writer[targets[p]] != p:
-            return p
         for k in range(inputs.shape[1]):
-            parent = writer[inputs[p, k]] if inputs[p, k] >= 0 else -1
-            if parent >= p:
-                return p
-            if parent >= 0 and depths[parent] >= depths[p]:
-                depths[p] = depths[parent] + 1
-    return -1
+            for f in range(len(shifts) if inputs[p, k] >= 0 else 0):
+                when, parent = writers[inputs[p, k] + shifts[f], 0], writers[inputs[p, k] + shifts[f], 1]
+                if when > f or (when == f and parent >= p):
+                    return 0, p
+                if parent > p and parent >= head:
+                    head = parent + 1
+                if 0 <= parent < p and depths[parent] >= depths[p]:
+                    depths[p] = depths[parent] + 1
+    return head, -1
 
 
 class Rows:

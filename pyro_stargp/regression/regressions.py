@@ -85,6 +85,7 @@ class Regressions:
         known = np.zeros(shape, bool) if known is None else np.asarray(known)
         if known.shape != shape or known.dtype != bool:
             raise ValueError(f"known must be booleans of shape {shape}, not {known.dtype} of shape {known.shape}.")
+        self.design.dependencies(shifts)
         return self._engine.draw(values, innovations, shifts, known)
 
     def sweep(self, values: Tensor, rule: Callable[[Tensor, Tensor, Tensor], Tensor], shifts: ArrayLike = (0,)) -> None:

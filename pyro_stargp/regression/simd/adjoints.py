@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
-from .blocks import if_less, total, zero_lanes, zero_row
+from .blocks import total, zero_lanes, zero_row
 from .covariance import inner_products
 from .cursors import row
+from .functions import if_less
 from .layout import CONSTANT, DECAY, EVIDENCE, LENGTH, LINEAR, NONLINEAR, NUM_PRIOR, Cursor, Factors, Work, panel_at
-from .target import TILE, formula, step
+from .target import TILE, step
 
 
 @step
@@ -120,12 +121,6 @@ def training_to_data(f: Factors, w: Work, gram_bar: Cursor, data_bar: Cursor) ->
         for k in range(f.m):
             x_bar[k * TILE] = row(x_bar + k * TILE) - residual_bar * f.weights[k]
         x_bar[f.m * TILE] = residual_bar
-
-
-@formula
-def clear(start: Cursor, count: int) -> None:
-    for i in range(count):
-        start[i] = 0.0
 
 
 @step

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..prior import SMALLEST_PIVOT
-from .blocks import if_less, log, sqrt, total, zero_lanes
+from .blocks import total, zero_lanes
 from .covariance import covariances, damp
 from .cursors import column, row, tile
+from .functions import if_less, log, sqrt
 from .layout import (
     AREA,
     EVIDENCE,
@@ -24,7 +25,7 @@ from .layout import (
     panel_at,
 )
 from .target import TILE, formula, step
-from .transfer import read_panels, read_prior
+from .transfer import read_panels, read_regressions
 
 
 @formula
@@ -120,8 +121,8 @@ def clear_padding(f: Factors, triangle: Cursor) -> None:
 @step
 def factorize(problem: Problem, group: int, f: Factors, w: Work, keep_terms: bool) -> None:
     """Fill `f` for one group. Its evidence, −log|G| / 2 − shape log rate', is −inf in the lanes that failed."""
-    read_prior(problem, group, f)
-    read_panels(problem, group, problem.training, np.int64(0), f.n, f.data, w)
+    read_regressions(problem, group, f)
+    read_panels(f, problem.training, zero_lanes(), np.int64(0), f.n, f.data)
     evidence, squares = zero_lanes(), zero_lanes()
     for block in range(f.blocks):
         x, panel = f.data + block * TILE * (f.m + 1), f.cholesky + panel_at(block)

@@ -15,10 +15,10 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .blocks import COLUMN, LANES, ROW, SQUARE, VECTOR, Block, from_scalars, pack, unpack
-from .target import WIDTH
+from .blocks import COLUMN, INTEGERS, LANES, ROW, SQUARE, VECTOR, Block, from_scalars, pack, unpack
+from .target import WIDTH, intrinsic
 
 INDEX = ir.IntType(64)
 Values = Sequence[ir.Value]
@@ -116,15 +116,14 @@ def tile(typing: Any, p: CursorType) -> tuple:
 
 
 @intrinsic
-def lane_indices(typing: Any, p: CursorType) -> tuple:
-    """The whole numbers in the vector at `p`, as a tuple that can stay in integer registers."""
+def to_indices(typing: Any, numbers: Block) -> tuple:
+    """The whole numbers in the lanes, as a tuple that can stay in integer registers."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Values) -> ir.Value:
-        start = builder.bitcast(values[0], ir.DoubleType().as_pointer())
-        numbers = [builder.load(builder.gep(start, [INDEX(lane)])) for lane in range(WIDTH)]
-        return cgutils.pack_array(builder, [builder.fptosi(number, INDEX) for number in numbers])
+        vector = builder.fptosi(*unpack(context, builder, values[0], numbers, LANES), INTEGERS)
+        return cgutils.pack_array(builder, [builder.extract_element(vector, INDEX(lane)) for lane in range(WIDTH)])
 
-    return LANE_INDICES(CURSOR), generate
+    return LANE_INDICES(numbers), generate
 
 
 @intrinsic
@@ -137,3 +136,17 @@ def gather(typing: Any, array: types.Array, indices: types.UniTuple, offset: typ
         return pack(builder, [from_scalars(builder, numbers)])
 
     return LANES(array, LANE_INDICES, types.int64), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: types.Array, index: types.Integer) -> tuple:
+    """Start to bring array.flat[index] into the CPU's cache. Any index is safe."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Values) -> None:
+        flags = [ir.IntType(32)(flag) for flag in (0, 2, 1)]  # for reading, into the second level, as data
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *(flag.type for flag in flags)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), *flags])
+
+    return types.none(array, types.int64), generate

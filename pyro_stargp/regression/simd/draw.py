@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .cholesky import factorize
+from .cursors import row
+from .functions import if_less
 from .layout import EVIDENCE, Factors, Problem, Source, Work, open_factors, open_work
 from .predict import predict_panel
 from .target import TILE, entry, step
@@ -16,71 +18,76 @@ from .transfer import read_panels
 class Schedule(NamedTuple):
     """Tasks in the order (turn, group, part): one group draws the shifts of one turn in one part of the columns."""
 
-    needs: np.ndarray  # (G,) the last group that each group reads from, or −1
+    needs: np.ndarray  # (G,) the last other group that each group reads from, or −1
+    lags: np.ndarray  # (G, WIDTH) how many shifts each lane stays behind the first
     turn: int  # shifts per turn
     parts: int
     part: int  # columns per part
 
 
+class Drawing(NamedTuple):
+    values: Source  # its offsets are the columns
+    shifts: np.ndarray
+    innovations: np.ndarray  # (P, shifts, columns)
+    known: np.ndarray  # (P, shifts)
+
+
 @step
-def _draw_shift(
-    problem: Problem,
-    group: int,
-    f: Factors,
-    w: Work,
-    values: Source,
-    first: int,
-    last: int,
-    innovations: np.ndarray,
-    known: np.ndarray,
-) -> None:
-    """Set target = loc + scale · innovation for the queries from `first` to `last`, which share one shift."""
-    for query in range(first, last, TILE):
-        count = min(TILE, last - query)
-        read_panels(problem, group, values, query, count, w.queries, w)
+def _aim(
+    problem: Problem, group: int, lags: np.ndarray, job: Drawing, lead: int, begin: int, end: int, w: Work
+) -> bool:
+    """Set w.steps to the number of each lane's shift, or −1 if it rests, and w.shifts to a shift that it may read.
+
+    Return whether any lane has work.
+    """
+    busy = False
+    for lane in range(lags.shape[1]):
+        own = lead - lags[group, lane]
+        rests = own < begin or own >= end or job.known[problem.members[group, lane], own]
+        w.steps[0, lane] = -1.0 if rests else float(own)
+        w.shifts[0, lane] = float(job.shifts[begin if rests else own])
+        busy |= not rests
+    return busy
+
+
+@step
+def _draw_columns(problem: Problem, group: int, f: Factors, w: Work, job: Drawing, first: int, last: int) -> None:
+    """Set target = loc + scale · innovation in the columns from `first` to `last`."""
+    for column in range(first, last, TILE):
+        count = min(TILE, last - column)
+        read_panels(f, job.values, w.shifts[0], column, count, w.queries)
         predict_panel(f, w, np.bool_(False))
+        w.loc[0] = if_less(-math.inf, f.scalars[EVIDENCE], row(w.loc), math.nan)
         for lane in range(problem.sizes[group]):
-            p, ok = problem.members[group, lane], f.scalars[EVIDENCE, lane] > -math.inf
-            if not known[p, first // values.stride]:
+            p, own = problem.members[group, lane], int(w.steps[0, lane])
+            if own >= 0:
+                target = (problem.targets[p] + job.shifts[own]) * job.values.stride + column
                 for i in range(count):
-                    drawn = w.loc[i, lane] + w.scale[i, lane] * innovations[p, query + i]
-                    values.data[problem.targets[p] * values.stride + values.offsets[query + i]] = (
-                        drawn if ok else math.nan
+                    job.values.data[target + i] = (
+                        w.loc[i, lane] + w.scale[i, lane] * job.innovations[p, own, column + i]
                     )
 
 
 @entry
 def draw_tasks(
-    problem: Problem,
-    scratch: np.ndarray,
-    schedule: Schedule,
-    board: np.ndarray,
-    worker: int,
-    stop: int,
-    values: Source,
-    innovations: np.ndarray,
-    known: np.ndarray,
+    problem: Problem, scratch: np.ndarray, schedule: Schedule, job: Drawing, board: np.ndarray, worker: int, stop: int
 ) -> None:
-    """Claim and do tasks until the ticket `stop`. `innovations` is (P, queries) and `known` (P, shifts)."""
-    w, groups, columns = open_work(problem, scratch), len(problem.members), values.stride
+    """Claim and do tasks until the ticket `stop`."""
+    w, groups = open_work(problem, scratch), len(problem.members)
     while True:
         ticket = claim(board, worker, stop)
         if ticket < 0:
             return
-        group, part = ticket // schedule.parts % groups, ticket % schedule.parts
+        group, first = ticket // schedule.parts % groups, ticket % schedule.parts * schedule.part
+        begin = ticket // (schedule.parts * groups) * schedule.turn
+        end, lag = min(begin + schedule.turn, len(job.shifts)), schedule.lags[group, -1]
         needed = ticket - (group - schedule.needs[group]) * schedule.parts
-        first_shift = ticket // (schedule.parts * groups) * schedule.turn
         f, factored = open_factors(problem, group, w), group < len(problem.stored)
-        for shift in range(first_shift, min(first_shift + schedule.turn, known.shape[1])):
-            wanted = False
-            for lane in range(problem.sizes[group]):
-                wanted |= not known[problem.members[group, lane], shift]
-            if wanted:
+        for lead in range(begin, end + lag):
+            if _aim(problem, group, schedule.lags, job, lead, begin, end, w):
                 if not factored:
                     factorize(problem, group, f, w, np.bool_(False))
                     factored = True
-                wait(board, needed, shift)
-                first = shift * columns + part * schedule.part
-                last = min(first + schedule.part, (shift + 1) * columns)
-                _draw_shift(problem, group, f, w, values, first, last, innovations, known)
-            post(board, worker, ticket, shift + 1)
+                wait(board, needed, min(lead, end - 1))
+                _draw_columns(problem, group, f, w, job, first, min(first + schedule.part, job.values.stride))
+            post(board, worker, ticket, max(lead - lag + 1, 0))

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..cache import FactorCache
 from ..design import Design, Rows
 from ..prior import Prior
+from .draw import Drawing
 from .launch import Launcher
 from .layout import NUM_PRIOR, Source
 from .plan import Plan, plan_by_level, plan_in_table_order, plans_for_drawing
@@ -66,9 +67,8 @@ class VectorEngine:
         return Source(_array(table).reshape(-1), columns, self.rows.shifts * columns + self.rows.columns)
 
     def _model(self) -> Model:
-        weights = self.prior.weights
-        scalars = torch.stack(self.prior[:NUM_PRIOR], 1)
-        return scalars, None if weights is None else weights.contiguous(), self.table.contiguous()
+        scalars, weights = self.prior[:-1], self.prior.weights
+        return torch.stack(scalars, 1), None if weights is None else weights.contiguous(), self.table.contiguous()
 
 
 class _Evidence(torch.autograd.Function):
@@ -142,9 +142,10 @@ class _Draw(torch.autograd.Function):
     ) -> Tensor:
         ctx.engine, ctx.shifts, ctx.known = engine, shifts, known
         drawn = values.clone(memory_format=torch.contiguous_format)
+        job = Drawing(_queries(drawn, np.zeros(1, int)), shifts, _array(innovations), known)
         for plan in plans_for_drawing(engine.design, shifts):
             launcher = engine.launcher((scalars, weights, table), plan, uses=1 if plan.runs_ahead else len(shifts))
-            launcher.draw(_queries(drawn, shifts), _by_query(innovations), known)
+            launcher.draw(job)
         ctx.save_for_backward(scalars, weights, table, drawn, innovations)
         return drawn
 
@@ -158,9 +159,8 @@ class _Draw(torch.autograd.Function):
         )
         queries, into, noise = _queries(drawn, ctx.shifts), _queries(values_bar, ctx.shifts), _by_query(innovations)
         drawn_bar = np.zeros_like(noise)
-        for plan in reversed(plans_for_drawing(ctx.engine.design, ctx.shifts)):
-            launcher = ctx.engine.launcher(model, plan, uses=0)
-            launcher.undo_draw(queries, noise, ctx.known, into, drawn_bar, _by_query(innovations_bar))
+        launcher = ctx.engine.launcher(model, plan_by_level(ctx.engine.design), uses=len(ctx.shifts) - 1)
+        launcher.undo_draw(queries, noise, ctx.known, into, drawn_bar, _by_query(innovations_bar))
         # Each target is loc + scale · innovation, so the rest is the gradient of a prediction at the drawn values.
         scale_bar = np.multiply(drawn_bar, noise, out=np.zeros_like(noise), where=drawn_bar != 0)
         return *_predictions_to_model(ctx, queries, drawn_bar, scale_bar), values_bar, innovations_bar, None, None, None

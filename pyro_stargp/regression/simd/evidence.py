@@ -3,9 +3,10 @@
 import numpy as np
 
 from .adjoints import training_to_prior
-from .blocks import if_less, log, sqrt, zero_row, zero_tile
+from .blocks import zero_row, zero_tile
 from .cholesky import clear_padding, factorize, solve_tile, subtract_products
 from .cursors import column, row, tile
+from .functions import if_less, log, sqrt
 from .layout import (
     AREA,
     EVIDENCE,

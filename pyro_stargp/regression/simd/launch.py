@@ -11,7 +11,7 @@ from ..._progress import progress_bar
 from ..._threads import run_in_pieces
 from ..cache import FactorCache
 from ..design import Design
-from .draw import Schedule, draw_tasks
+from .draw import Drawing, Schedule, draw_tasks
 from .evidence import evidence_of_groups, leave_one_out_of_groups
 from .layout import Problem, Source, factors_at, work_at
 from .plan import Plan
@@ -76,7 +76,7 @@ class Launcher:
 
     def use_cache(self, cache: FactorCache, uses: int) -> None:
         """Take the factors that `cache` holds, and fill it if that has become worthwhile."""
-        key, row_bytes = self.plan.key, self.size * WIDTH * 8
+        key, row_bytes = (self.plan, self.n), self.size * WIDTH * 8
         stored = cache.entries.get(key)
         if stored is None and (count := int(min(cache.room(key, uses), len(self.plan) * row_bytes) // row_bytes)):
             stored = aligned(count, self.size)
@@ -109,22 +109,23 @@ class Launcher:
         with _progress("Predicting", len(groups) * spans * cost, tasks) as advance:
             run_in_pieces(run, tasks, 1)
 
-    def draw(self, values: Source, innovations: np.ndarray, known: np.ndarray) -> None:
-        threads, shifts = torch.get_num_threads(), known.shape[1]
-        part = self._queries_per_piece(values.stride, 1)
-        parts = -(-values.stride // part)
-        turn = 1
+    def draw(self, job: Drawing) -> None:
+        threads, shifts, columns = torch.get_num_threads(), len(job.shifts), job.values.stride
+        # Groups that run ahead overlap like the stages of a pipeline; others only within their level.
+        side_by_side = len(self.plan) // (1 if self.plan.runs_ahead else 2 * len(self.plan.level_starts))
+        part = self._queries_per_piece(columns, side_by_side)
+        parts, turn = -(-columns // part), 1
         if self.plan.runs_ahead:
-            turn = min(shifts, max(1, LONGEST_PIECE // (self.panel_cost * -(-part // TILE))))
-        schedule = Schedule(self.plan.needs, turn, parts, part)
-        cost, tasks = self._cost(turn * TILE * -(-part // TILE)), -(-shifts // turn) * len(self.plan) * parts
+            turn = min(shifts, max(WIDTH, LONGEST_PIECE // (self.panel_cost * part // TILE)))
+        schedule = Schedule(self.plan.needs, self.plan.lags, turn, parts, part)
+        cost, tasks = self._cost(turn * part), -(-shifts // turn) * len(self.plan) * parts
         workers = threads if cost >= SHORTEST_SHARED_TASK and cost * tasks >= 2 * SHORTEST_PIECE else 1
         wave = workers * max(2, LONGEST_PIECE // cost)
 
         def run_wave(start: int, stop: int) -> None:
             def work(worker: int, _: int) -> None:
                 scratch = _scratch(self.scratch_size)
-                draw_tasks(self.problem, scratch, schedule, board, worker, stop, values, innovations, known)
+                draw_tasks(self.problem, scratch, schedule, job, board, worker, stop)
 
             board = new_board(workers, start)
             run_in_pieces(work, workers, 1)

@@ -48,6 +48,7 @@ class Factors(NamedTuple):
     m: int
     blocks: int
     scalars: Cursor
+    points: Cursor  # (m + 1,) table rows of the inputs, then the target
     damping: Cursor  # (m,)  exp(−2k decay)
     weights: Cursor  # (m,)
     norms: Cursor  # (n,)  |u|²
@@ -61,7 +62,8 @@ class Factors(NamedTuple):
 class Work(NamedTuple):
     """One thread's scratch memory. `_bar` marks the gradient with respect to a quantity."""
 
-    starts: Cursor  # (2,) where each lane reads, and whether it does
+    steps: Cursor  # one vector: which of the shifts each lane is drawing
+    shifts: Cursor  # one vector: that shift
     spare: Cursor  # one tile
     damped: Cursor  # panel (m,)  x · damping of the columns at hand
     norms: Cursor  # row  their |u|²
@@ -94,13 +96,25 @@ def panel_at(block: int) -> int:
 def factors_at(start: Cursor, n: int, m: int) -> Factors:
     blocks = (n + TILE - 1) // TILE
     rows = blocks * TILE
-    damping = start + (EVIDENCE + 1)
+    points = start + (EVIDENCE + 1)
+    damping = points + (m + 1)
     norms = damping + 2 * m
     data = norms + 3 * rows
     cholesky = data + rows * (m + 1)
-    end = cholesky + rows * (rows + TILE) // 2
     return Factors(
-        n, m, blocks, start, damping, damping + m, norms, norms + rows, norms + 2 * rows, data, cholesky, end
+        n=n,
+        m=m,
+        blocks=blocks,
+        scalars=start,
+        points=points,
+        damping=damping,
+        weights=damping + m,
+        norms=norms,
+        whitened=norms + rows,
+        solution=norms + 2 * rows,
+        data=data,
+        cholesky=cholesky,
+        end=cholesky + rows * (rows + TILE) // 2,
     )
 
 
@@ -108,8 +122,7 @@ def factors_at(start: Cursor, n: int, m: int) -> Factors:
 def work_at(start: Cursor, n: int, m: int, factors_size: int) -> Work:
     rows = (n + TILE - 1) // TILE * TILE
     triangle = rows * (rows + TILE) // 2
-    spare = start + 2
-    damped = spare + AREA
+    damped = start + (2 + AREA)
     norms = damped + m * TILE
     queries = norms + TILE
     loc = queries + (m + 1) * TILE
@@ -119,8 +132,9 @@ def work_at(start: Cursor, n: int, m: int, factors_size: int) -> Work:
     factors = residual_bar + 2 * rows
     terms = factors + factors_size
     return Work(
-        starts=start,
-        spare=spare,
+        steps=start,
+        shifts=start + 1,
+        spare=start + 2,
         damped=damped,
         norms=norms,
         queries=queries,

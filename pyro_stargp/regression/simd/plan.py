@@ -1,47 +1,42 @@
 """Puts regressions into groups: in table order where any order will do, and level by level for drawing."""
 
 import hashlib
-from functools import cached_property
 
 import numpy as np
 
-from ..._jit import kernel
 from ..design import Design
 from .target import WIDTH
 
 
 class Plan:
-    """Groups of regressions, such that no group mixes levels.
+    """Groups of regressions, in order of depth.
 
     Args:
         design: The regressions.
         chosen: Those of them that take part.
-        depths: Their levels.
-        runs_ahead: Whether a group may draw all its shifts before the next group starts.
+        depths: Their levels, numbered without gaps.
+        runs_ahead: Whether a group may draw all its shifts before the next group starts. Then groups need not end
+            where levels do: a lane of a deeper level simply stays some shifts behind. Otherwise each level starts a
+            new group.
     """
 
     def __init__(self, design: Design, chosen: np.ndarray, depths: np.ndarray, *, runs_ahead: bool = False) -> None:
         self.runs_ahead = runs_ahead
         # Neighbours in the table read much the same rows, which then come from the CPU's cache.
-        order = chosen[np.lexsort((design.targets[chosen], depths))]
-        counts = np.bincount(depths)
+        order = np.lexsort((design.targets[chosen], depths))
+        counts = np.array([len(chosen)]) if runs_ahead else np.bincount(depths)
         groups = -(-counts // WIDTH)
         self.level_starts = np.concatenate([[0], np.cumsum(groups)])
         level = np.repeat(np.arange(len(counts)), groups)
-        before = (np.arange(len(level)) - self.level_starts[level]) * WIDTH
-        self.sizes = np.minimum(counts[level] - before, WIDTH)
+        self.sizes = np.minimum(counts[level] - (np.arange(len(level)) - self.level_starts[level]) * WIDTH, WIDTH)
         first = np.cumsum(self.sizes) - self.sizes
-        self.members = order[first[:, None] + np.minimum(np.arange(WIDTH), self.sizes[:, None] - 1)]
-        # A group reads only from lower levels.
-        self.needs = self.level_starts[level] - 1
+        lanes = order[first[:, None] + np.minimum(np.arange(WIDTH), self.sizes[:, None] - 1)]
+        self.members, depths = chosen[lanes], depths[lanes]
+        self.lags = (depths - depths[:, :1]).astype(np.int8)
+        self.needs = np.minimum(np.searchsorted(depths[:, 0], depths[:, -1]), np.arange(len(level))) - 1
 
     def __len__(self) -> int:
         return len(self.members)
-
-    @cached_property
-    def key(self) -> bytes:
-        """Equal for plans with the same groups, which can share their stored factors."""
-        return hashlib.sha256(self.members).digest()
 
 
 def plan_in_table_order(design: Design) -> Plan:
@@ -60,41 +55,16 @@ def plans_for_drawing(design: Design, shifts: np.ndarray) -> list[Plan]:
     """
     if len(shifts) == 1:
         return [plan_by_level(design)]
-    latest: dict[bytes, list[Plan]] = design.remember("drawing", dict)
-    key = (shifts - shifts.min()).tobytes()
-    plans = latest.get(key)
-    if plans is None:
-        plans = _split_off_tail(design, shifts - shifts.min())
-        latest.clear()
-        latest[key] = plans
-    return plans
+    head, depths = design.dependencies(shifts)
+    everyone = np.arange(len(design))
 
+    def split() -> list[Plan]:
+        tail_depths = np.unique(depths[head:], return_inverse=True)[1]
+        plans = [
+            Plan(design, everyone[:head], design.depths[:head]),
+            Plan(design, everyone[head:], tail_depths, runs_ahead=True),
+        ]
+        return [plan for plan in plans if len(plan)]
 
-def _split_off_tail(design: Design, shifts: np.ndarray) -> list[Plan]:
-    everyone, shift_depths = np.arange(len(design)), design.depths
-    writer = np.full(design.span[1] + shifts.max() + 1, -1, np.int32)
-    for shift in shifts:
-        writer[design.targets + shift] = everyone
-    depths = np.zeros(len(design), np.int64)
-    head = _fill_depths_over_shifts(design.inputs, shifts, writer, depths)
-    tail_depths = np.unique(depths[head:], return_inverse=True)[1]
-    plans = [
-        Plan(design, everyone[:head], shift_depths[:head]),
-        Plan(design, everyone[head:], tail_depths, runs_ahead=True),
-    ]
-    return [plan for plan in plans if len(plan)]
-
-
-@kernel
-def _fill_depths_over_shifts(inputs: np.ndarray, shifts: np.ndarray, writer: np.ndarray, depths: np.ndarray) -> int:
-    """Fill `depths` from the earlier regressions that each one reads; return where the last read by an earlier ends."""
-    head = 0
-    for p in range(len(inputs)):
-        for k in range(inputs.shape[1]):
-            for f in range(len(shifts) if inputs[p, k] >= 0 else 0):
-                parent = writer[inputs[p, k] + shifts[f]]
-                if parent > p and parent >= head:
-                    head = parent + 1
-                if 0 <= parent < p and depths[parent] >= depths[p]:
-                    depths[p] = depths[parent] + 1
-    return head
+    # The pieces of a long series differ in their shifts, but seldom in these dependencies.
+    return design.remember((head, hashlib.sha256(depths.data).digest()), split)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from .blocks import if_less, sqrt, zero_row
+from .blocks import zero_lanes, zero_row
 from .cholesky import factorize, solve_panel
 from .covariance import covariances, damp
 from .cursors import row
+from .functions import if_less, sqrt
 from .layout import (
     CONSTANT,
     LINEAR,
@@ -64,6 +65,6 @@ def predict_groups(
             factorize(problem, group, f, w, np.bool_(False))
         for query in range(first, last, TILE):
             count = min(TILE, last - query)
-            read_panels(problem, group, queries, query, count, w.queries, w)
+            read_panels(f, queries, zero_lanes(), query, count, w.queries)
             predict_panel(f, w, np.bool_(False))
             write_predictions(problem, group, f, w, query, count, loc, scale)

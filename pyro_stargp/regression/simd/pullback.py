@@ -9,7 +9,6 @@ import numpy as np
 from .adjoints import (
     add_column_gradient,
     add_row_gradient,
-    clear,
     clear_failures,
     covariances_to_prior,
     rank,
@@ -17,7 +16,7 @@ from .adjoints import (
     training_to_data,
     training_to_prior,
 )
-from .blocks import total
+from .blocks import total, zero_lanes
 from .cholesky import factorize, solve_panel_back
 from .cursors import column, cursor, row, tile
 from .evidence import differentiate_evidence
@@ -42,7 +41,7 @@ from .layout import (
 )
 from .predict import predict_panel
 from .target import TILE, WIDTH, entry, step
-from .transfer import add_prior_gradient, read_panels, read_row
+from .transfer import add_prior_gradient, clear, read_panels, read_row
 
 
 @step
@@ -131,7 +130,7 @@ def predictions_to_values(
             factorize(problem, group, f, w, np.bool_(False))
         for query in range(first, last, TILE):
             count = min(TILE, last - query)
-            read_panels(problem, group, queries, query, count, w.queries, w)
+            read_panels(f, queries, zero_lanes(), query, count, w.queries)
             read_row(problem, group, loc_bar, query, count, w.loc_bar)
             read_row(problem, group, scale_bar, query, count, w.scale_bar)
             predict_panel(f, w, np.bool_(True))
@@ -171,7 +170,7 @@ def predictions_to_model(
             w.ranked_norms[block * TILE] = rank(f, f.data + block * TILE * (f.m + 1), w)
         for query in range(first, last, TILE):
             count = min(TILE, last - query)
-            read_panels(problem, group, queries, query, count, w.queries, w)
+            read_panels(f, queries, zero_lanes(), query, count, w.queries)
             read_row(problem, group, loc_bar, query, count, w.loc_bar)
             read_row(problem, group, scale_bar, query, count, w.scale_bar)
             predict_panel(f, w, np.bool_(True))

@@ -4,7 +4,9 @@ import hashlib
 import platform
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+from numba import extending
 from numba.core import codegen, config
 
 from ..._jit import Kernel, kernel
@@ -21,8 +23,8 @@ def register_shape(machine: str, features: str) -> tuple[int, int]:
 
 
 # These are the features that Numba compiles for. They are part of its cache key, so one disk can serve several CPUs.
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-WIDTH, TILE = register_shape(platform.machine(), _FEATURES)
+_FEATURES = vars(config)["CPU_FEATURES"]
+WIDTH, TILE = register_shape(platform.machine(), codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES)
 
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
@@ -40,6 +42,11 @@ def step(function: Callable) -> Kernel:
     return entry(function, no_cpython_wrapper=True)
 
 
-def formula(function: Callable) -> Kernel:
+def formula(function: Callable) -> Any:
     """Compile a few lines that become part of their caller, so that their operands stay in registers."""
     return entry(function, no_cpython_wrapper=True, forceinline=True)
+
+
+def intrinsic(function: Callable) -> Kernel:
+    """Define an operation in LLVM: `function` maps a typing context and types to a signature and a code generator."""
+    return extending.intrinsic(function)

@@ -13,11 +13,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from .target import formula
+from .target import formula, intrinsic
 
-STAGES = 2**24  # a post is ticket · STAGES + the stages done
+STAGES = 2**30  # a post is ticket · STAGES + the stages done
 IDLE = np.iinfo(np.int64).max
 LINE = 16  # entries between posts, which keeps each in a cache line of its own
 SPINS = 200  # looks at a post before the core is offered to others
