@@ -14,6 +14,8 @@ from .guards import refuse_misaligned_draws
 from .student import normal_to_student, student_log_prob, student_to_normal
 from .window import Window
 
+_CHUNK_VALUES = 2**20
+
 
 class AutoregressiveTransform(Transform):
     """Sends independent standard normals z to a field y, value by value along the order.
@@ -61,8 +63,7 @@ class AutoregressiveTransform(Transform):
 
     def _inverse(self, y: Tensor) -> Tensor:
         def to_normal(element: int, fields: Tensor, past: Tensor) -> Tensor:
-            residuals, _ = self._residuals(element, fields, past)
-            return _as_fields(student_to_normal(residuals, self.autoregression.degrees_of_freedom), self.window)
+            return self._as_normal(self._errors(element, fields, past)[0])
 
         return self._apply(to_normal, y)
 
@@ -72,22 +73,16 @@ class AutoregressiveTransform(Transform):
         def log_prob(element: int, fields: Tensor, past: Tensor) -> Tensor:
             # A member that holds NaN, as masked ones do, gets NaN without spoiling the others' gradients.
             has_gaps = fields.detach().flatten(1).sum(dim=1).isnan()
-            residuals, scale = self._residuals(element, fields.nan_to_num(0.0, torch.inf, -torch.inf), past)
-            return self._log_density(residuals, scale).masked_fill(has_gaps, torch.nan)
+            errors, log_scale = self._errors(element, fields.nan_to_num(0.0, torch.inf, -torch.inf), past)
+            return self._log_density(errors, log_scale).masked_fill(has_gaps, torch.nan)
 
         return self._apply(log_prob, y)
 
     def log_prob_and_inverse(self, fields: Tensor) -> tuple[Tensor, Tensor]:
         """Both for fields (B, *field) under an unbatched map, from one pass through the regressions."""
         past = self.past.expand(len(fields), *self.past.shape[-self.event_dim :])
-        residuals, scale = self._residuals(0, fields, past)
-        log_prob = self._log_density(residuals, scale)
-        return log_prob, _as_fields(student_to_normal(residuals, self.autoregression.degrees_of_freedom), self.window)
-
-    def _log_density(self, residuals: Tensor, scale: Tensor) -> Tensor:
-        terms = student_log_prob(residuals, self.autoregression.degrees_of_freedom) - scale.log()
-        total = terms.where(self.window.mask(terms.device), 0.0).sum(dim=0) - self.window.log_jacobian
-        return total.masked_fill(total.isnan(), -torch.inf)
+        errors, log_scale = self._errors(0, fields, past)
+        return self._log_density(errors, log_scale), self._as_normal(errors)
 
     def log_abs_det_jacobian(self, z: Tensor, y: Tensor) -> Tensor:
         mask = self.window.mask(z.device).reshape(self.window.shape)
