@@ -65,7 +65,7 @@ class Chains:
         self.limits = np.ascontiguousarray(np.where(kinds == MISSING, 0.0, values), dtype=np.float64)
         self.values = self.limits.copy()
         self.rng = rng
-        self._hidden = self.kinds.any(axis=1)
+        self._hidden = np.count_nonzero(self.kinds, axis=1) > 0
 
     def start(self, model: SparseGaussian) -> None:
         """Draw each hidden value given the earlier values alone."""

@@ -7,6 +7,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from .._progress import progress_bar
 from . import checks
 from .censoring import UNLIMITED, Limits
 from .gibbs import MISSING, OBSERVED, Chains, SparseGaussian
@@ -23,7 +24,7 @@ _RECENT_FRAMES, _RECENT_SWEEPS, _EARLY_SWEEPS = 4, 80, 20
 
 @dataclass(frozen=True)
 class Evidence:
-    """What data (B, *field) say about a map's latent values, as float64 and int8 arrays on the CPU.
+    """What data (B, *field) say about a map's latent values, as arrays on the CPU.
 
     Attributes:
         latent: The latent value where it is observed, its limit where it is censored, 0 where it is missing.
@@ -38,8 +39,10 @@ class Evidence:
     @classmethod
     def read(cls, field: TransportMap, limits: Limits, values: Tensor, name: str) -> "Evidence":
         """Read the first frames of the field, or all of them. Values that are not modelled count as observed."""
-        checks.check_finite(values.nan_to_num(0.0, torch.inf, -torch.inf), name, "mark a gap with NaN")
         data = values.detach().cpu().numpy()
+        if field.marginal is None and limits.lower is None and limits.upper is None and np.isfinite(data).all():
+            return cls(data, np.broadcast_to(np.int8(OBSERVED), data.shape), np.zeros(len(data)))  # with no copy
+        checks.check_finite(values.nan_to_num(0.0, torch.inf, -torch.inf), name, "mark a gap with NaN")
         limits.check(np.fmin.reduce(data, None, initial=np.inf), np.fmax.reduce(data, None, initial=-np.inf))
         data, kinds = limits.censor(data)
         modelled = field.modelled[: data.shape[1]]
@@ -50,11 +53,13 @@ class Evidence:
             stretch = field.marginal.log_abs_det_jacobian(latent, given).cpu().numpy()
             log_stretch = np.where((kinds == OBSERVED) & modelled, stretch, 0.0).reshape(len(data), -1).sum(1)
             data = latent.cpu().numpy()
-        return cls(np.where(kinds == MISSING, 0.0, data), kinds * modelled, log_stretch)
+        data[kinds == MISSING] = 0.0
+        return cls(data, kinds * modelled, log_stretch)
 
     def chains(self, members: np.ndarray, rng: np.random.Generator) -> Chains:
         """One chain for each entry of `members`."""
-        return Chains(*(array[members].reshape(len(members), -1).T for array in (self.latent, self.kinds)), rng)
+        latent, kinds = (array[members].reshape(len(members), -1).T for array in (self.latent, self.kinds))
+        return Chains(latent, kinds, rng)
 
 
 def open_limits(field: TransportMap) -> Limits:
@@ -83,32 +88,42 @@ def sparse_gaussian(field: TransportMap, num_frames: int | None = None) -> Spars
 
 
 def integrate_hidden(field: TransportMap, evidence: Evidence, seed: int) -> tuple[Tensor, Tensor]:
-    """Return each member's log density with its hidden values integrated out, and its latent field, completed.
+    """Return each member's log density with its hidden values integrated out, and the normal scores of a completion."""
+    if field.triangular.batch_shape.numel() != 1:
+        raise ValueError(f"The distribution has batch shape {tuple(field.batch_shape)}; score with one at a time.")
+    latent = torch.as_tensor(evidence.latent, device=field.y.device)
+    incomplete = np.flatnonzero(evidence.kinds.reshape(len(latent), -1).any(axis=1))
+    if len(incomplete) < len(latent):
+        log_prob, normal_scores = field.triangular.log_prob_and_inverse(latent)
+    else:
+        log_prob, normal_scores = latent.new_empty(len(latent)), torch.empty_like(latent)
+    if len(incomplete):
+        model, rng = sparse_gaussian(field), np.random.default_rng(seed)
+        with progress_bar("Integrating out hidden values", len(incomplete)) as bar:
+            for members in np.array_split(incomplete, -(-len(incomplete) // _GROUP)):
+                log_prob[members], normal_scores[members] = _anneal(field, model, evidence, members, rng)
+                bar.update(len(members))
+    return log_prob - torch.tensor(evidence.log_stretch, device=latent.device), normal_scores
 
-    Annealing integrates under the Gaussian approximation g; the weight p / g at the draw that it ends on turns that
-    into an unbiased estimate of the integral under the map p itself.
+
+def _anneal(
+    field: TransportMap, model: SparseGaussian, evidence: Evidence, members: np.ndarray, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """Integrate under the Gaussian approximation g, and weight the last draw by p / g: that is unbiased for the map p.
+
+    A small field gets several chains a member, one of which is then picked by its weight.
     """
-    bare, device = field.with_marginal(None), field.y.device
-    completed = torch.tensor(evidence.latent, device=device)
-    log_prob = completed.new_empty(len(completed))
-    has_hidden = evidence.kinds.reshape(len(completed), -1).any(axis=1)
-    if not has_hidden.all():
-        log_prob[~has_hidden] = bare.log_prob(completed[~has_hidden])
-    if has_hidden.any():
-        model, rng = sparse_gaussian(bare), np.random.default_rng(seed)
-        size, incomplete = field.event_shape.numel(), np.flatnonzero(has_hidden)
-        repeats = int(np.clip(_TABLE_VALUES // (_GROUP * size), 1, _MOST_CHAINS))
-        for members in np.array_split(incomplete, -(-len(incomplete) // _GROUP)):
-            chains = evidence.chains(np.repeat(members, repeats), rng)
-            chains.start(model)
-            chains.run(model, _EARLY_SWEEPS)
-            log_weights = chains.anneal(model, _ANNEALING_STEPS) - model.log_prob(chains.values)
-            draws = torch.tensor(chains.values.T, device=device).reshape(-1, *field.event_shape)
-            log_weights = (log_weights + bare.log_prob(draws).cpu().numpy()).reshape(len(members), repeats)
-            log_prob[members] = torch.tensor(special.logsumexp(log_weights, axis=1) - np.log(repeats), device=device)
-            chosen = (log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=1)
-            completed[members] = draws[np.arange(len(members)) * repeats + chosen]
-    return log_prob - torch.tensor(evidence.log_stretch, device=device), completed
+    repeats = int(np.clip(_TABLE_VALUES // (_GROUP * field.event_shape.numel()), 1, _MOST_CHAINS))
+    chains = evidence.chains(np.repeat(members, repeats), rng)
+    chains.start(model)
+    chains.run(model, _EARLY_SWEEPS)
+    log_weights = chains.anneal(model, _ANNEALING_STEPS) - model.log_prob(chains.values)
+
+    draws = torch.tensor(chains.values.T, device=field.y.device).reshape(-1, *field.event_shape)
+    log_prob, normal_scores = field.triangular.log_prob_and_inverse(draws)
+    log_weights = (log_weights + log_prob.cpu().numpy()).reshape(len(members), repeats)
+    chosen = np.arange(len(members)) * repeats + (log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=1)
+    return log_prob.new_tensor(special.logsumexp(log_weights, axis=1) - np.log(repeats)), normal_scores[chosen]
 
 
 def complete_past(field: TransportMap, limits: Limits, past: Tensor, num_draws: int, seed: int) -> Tensor:
@@ -127,7 +142,7 @@ def complete_past(field: TransportMap, limits: Limits, past: Tensor, num_draws: 
         field = field.extend(num_frames + 1)
     evidence = Evidence.read(field, limits, past, "past")
     if not evidence.kinds.any():
-        return torch.tensor(evidence.latent, device=field.y.device)
+        return torch.tensor(evidence.latent, dtype=torch.float64, device=field.y.device)
 
     model = sparse_gaussian(field, num_frames)
     recent = max(num_frames - _RECENT_FRAMES, 0) * field.event_shape[1:].numel()

@@ -54,11 +54,10 @@ def score(field: TransportMap | CensoredMap, values: Tensor, *, seed: int = 0) -
     if values.shape[1:] != field.event_shape or len(values) == 0:
         expected = ", ".join(map(str, field.event_shape))
         raise ValueError(f"values has shape {tuple(values.shape)}; pass one or more fields, as (members, {expected}).")
-    if field.batch_shape:
-        raise ValueError(f"The distribution has batch shape {tuple(field.batch_shape)}; score with one at a time.")
     latent, limits = split_limits(field)
     evidence = Evidence.read(latent, limits, values, "values")
-    log_prob, completed = integrate_hidden(latent, evidence, seed)
-    counted = torch.tensor((evidence.kinds != MISSING) & field.modelled, device=completed.device)
-    normal_scores = latent.triangular.inv(completed).where(counted, torch.nan).to(values.dtype)
-    return Score(log_prob, counted.flatten(1).sum(dim=1), not evidence.kinds.any(), normal_scores)
+    log_prob, normal_scores = integrate_hidden(latent, evidence, seed)
+    counted = torch.as_tensor((evidence.kinds != MISSING) & field.modelled, device=log_prob.device)
+    normal_scores = normal_scores.to(values.dtype).masked_fill_(~counted, torch.nan)
+    num_values = torch.stack([member.count_nonzero() for member in counted])
+    return Score(log_prob, num_values, not evidence.kinds.any(), normal_scores)

@@ -10,14 +10,8 @@ Bounds = tuple[float | None, float | None]
 
 _NON_NEGATIVE_NAMES = {"pr", "prc", "prsn", "prcp", "precip", "precipitation", "rain", "rainfall", "tp", "snd", "snw"}
 _NON_NEGATIVE_NAMES |= {"wind", "sfcwind", "wind_speed", "huss", "rsds", "mrro"}
-_NON_NEGATIVE_WORDS = ("precipitation", "rainfall", "snowfall", "wind_speed", "specific_humidity", "thickness")
-_NON_NEGATIVE_WORDS += (
-    "snow_amount",
-    "runoff",
-    "downwelling_shortwave",
-    "mass_concentration",
-    "wave_significant_height",
-)
+_NON_NEGATIVE_WORDS = {"precipitation", "rainfall", "snowfall", "wind_speed", "specific_humidity", "thickness"}
+_NON_NEGATIVE_WORDS |= {"snow_amount", "runoff", "downwelling_shortwave", "concentration", "wave_significant_height"}
 _FRACTION_NAMES = {"hurs", "hur", "clt", "tcc", "sic", "siconc", "aice", "snc"}
 _FRACTION_WORDS = ("area_fraction", "relative_humidity", "albedo")
 _FULL_BY_UNITS = {"%": 100.0, "percent": 100.0, "1": 1.0, "fraction": 1.0, "(0 - 1)": 1.0}

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from .._progress import progress_bar
 from ..distributions import TransportMap
 from ..distributions.censoring import Limits
-from ..distributions.gibbs import ABOVE, BELOW, MISSING, OBSERVED, Chains
+from ..distributions.gibbs import ABOVE, BELOW, MISSING, OBSERVED, Chains, SparseGaussian
 from ..distributions.imputation import sparse_gaussian
 from ..distributions.marginals import SplineMarginal
 from ..geometry import Structure
@@ -27,6 +28,7 @@ _REFITS, _SWEEPS_A_REFIT = 3, 20
 # A place that stays on a bound this long is taken never to leave it.
 _CONVINCING_ROWS = 30
 _TRUSTED_COUNT = 10
+_NEAREST = 2
 
 
 def complete(
@@ -49,13 +51,16 @@ def complete(
     if not kinds.any():
         return as_members(latent), lines
     latent, kinds = (array.reshape(len(y), members.num_frames, -1) for array in (latent, kinds))
-    source = _share_among_copies(structure, latent, kinds)
+    source = _sources(structure, data.reshape(latent.shape))
     varies = _settle_constants(latent, kinds)
     kinds[..., source != np.arange(len(source))] = OBSERVED
 
     rng = np.random.default_rng(0)
     chains = Chains(latent.reshape(len(y), -1).T, kinds.reshape(len(y), -1).T, rng)
     chains.values[:] = _first_guess(latent, kinds, rng).reshape(len(y), -1).T
+
+    if members.num_frames == 1:
+        _borrow_unseen(structure, chains)
 
     def completed() -> Tensor:
         return as_members(chains.values.T.reshape(latent.shape)[..., source])
@@ -79,9 +84,19 @@ def complete(
             with warnings.catch_warnings(action="ignore", category=FitWarning):
                 use_baseline = refit < _REFITS and structure.space is not None
                 field = fit_latent(structure, completed(), "gaussian") if use_baseline else fit_map(completed())
-            chains.run(sparse_gaussian(field), _SWEEPS_A_REFIT)
+            _run_with_free_means(chains, sparse_gaussian(field), field.triangular.window.units.loc)
             restore_depth()
     return completed(), lines
+
+
+def _run_with_free_means(chains: Chains, model: SparseGaussian, loc: np.ndarray) -> None:
+    """Run the chains while a value's own mean follows its gaps: fitted to few members, it would hold them fast."""
+    has_own_means = loc.size == len(chains.values)
+    free = has_own_means & (chains.kinds == MISSING).any(axis=1) & (chains.kinds == OBSERVED).any(axis=1)
+    start = chains.values.mean(axis=1)
+    for _ in range(_SWEEPS_A_REFIT):
+        shift = free * (chains.values.mean(axis=1) - start)
+        chains.run(replace(model, offset=model.offset + model.whiten @ shift), 1)
 
 
 def _describe(data: np.ndarray, kinds: np.ndarray, limits: Limits) -> dict[str, str]:
@@ -102,16 +117,27 @@ def _describe(data: np.ndarray, kinds: np.ndarray, limits: Limits) -> dict[str, 
     return lines
 
 
-def _share_among_copies(structure: Structure, latent: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    """Return each place's source, itself unless it is an exact copy. A source learns what its copies observed."""
-    source = structure.duplicates()[: latent.shape[-1]].copy()
+def share_among_copies(structure: Structure, members: Members) -> Members:
+    """Where places are copies of one another but for their gaps, give each what any of them observed."""
+    if not np.isnan(members.extremes()[0]):
+        return members
+    data = members.y.cpu().numpy().reshape(len(members), members.num_frames, -1)
+    source = _sources(structure, data)
+    copies = np.flatnonzero(source != np.arange(len(source)))
+    if not len(copies):
+        return members
+    data = data.copy()
+    for place in copies:
+        data[..., source[place]] = np.fmax(data[..., source[place]], data[..., place])
+    return replace(members, y=torch.from_numpy(data[..., source]).reshape(members.y.shape).to(members.y.device))
+
+
+def _sources(structure: Structure, data: np.ndarray) -> np.ndarray:
+    """For each place, the first with the same coordinates and, wherever both have one, the same values."""
+    source = structure.duplicates()[: data.shape[-1]].copy()
     for place in np.flatnonzero(source != np.arange(len(source))):
-        own, other = latent[..., place], latent[..., source[place]]
-        both = ~np.isnan(own) & ~np.isnan(other)
-        if both.any() and (own[both] == other[both]).all():
-            new = np.isnan(other)
-            other[new], kinds[..., source[place]][new] = own[new], kinds[..., place][new]
-        else:
+        difference = data[..., place] - data[..., source[place]]
+        if np.fmax.reduce(np.abs(difference), None) != 0:
             source[place] = place
     return source
 
@@ -151,6 +177,19 @@ def _first_guess(latent: np.ndarray, kinds: np.ndarray, rng: np.random.Generator
     jitter = 0.1 * rng.standard_normal(len(kind))
     guess[hidden] += sd * np.where(kind == MISSING, jitter, kind * excess * np.exp(jitter))
     return guess
+
+
+def _borrow_unseen(structure: Structure, chains: Chains) -> None:
+    """Start a value that no member shows from its nearest neighbours, whether they come earlier or later."""
+    unseen = (chains.kinds == MISSING).all(axis=1)
+    nearest = structure.neighbors[:, :_NEAREST]
+    later, rank = np.nonzero(nearest >= 0)
+    pairs = structure.order[np.stack([later, nearest[later, rank]])]
+    takers, givers = np.concatenate([pairs, pairs[::-1]], axis=1)
+    useful = unseen[takers] & ~unseen[givers]
+    takers, givers = takers[useful], givers[useful]
+    chains.values[takers] = 0.0
+    np.add.at(chains.values, takers, chains.values[givers] / np.bincount(takers)[takers, None])
 
 
 def _restore_depth(chains: Chains, num_places: int) -> None:

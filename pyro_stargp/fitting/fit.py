@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -12,9 +13,9 @@ from ..distributions.checks import as_values, check_choice, check_training_data
 from ..distributions.marginals import SplineMarginal
 from ..geometry import Structure
 from .bounds import Bounds
-from .completion import complete
+from .completion import complete, share_among_copies
 from .latent import METHODS, fit_latent
-from .marginal_choice import choose_marginal
+from .marginal_choice import MarginalChoice, choose_marginal
 from .members import Members
 from .tails import match_tails
 
@@ -74,13 +75,19 @@ def fit(
     check_training_data(structure, y)
     if y.dim() != len(structure.shape) + 1:
         raise ValueError(f"y has shape {tuple(y.shape)}; fit takes one set of replicates, of shape (n, *field).")
-    choices = {"share": share, "shrink": shrink, "pool": pool, "neighbors": neighbors, "period": period}
+    choices: dict[str, Any] = {"share": share, "shrink": shrink, "pool": pool, "neighbors": neighbors, "period": period}
     fit_map = partial(fit_latent, structure, method=method, backend=backend, memory_budget=memory_budget, **choices)
 
     members = Members(y.contiguous(), structure.shape[0] if structure.has_fixed_places else 1)
+    members = share_among_copies(structure, members)
     choice = choose_marginal(members, marginal, bounds, as_published=method == "paper")
     latent, lines = complete(structure, members, choice, fit_map)
-    field, transform = fit_map(latent), choice.marginal
+    return in_data_units(fit_map(latent), choice, lines)
+
+
+def in_data_units(field: TransportMap, choice: MarginalChoice, lines: dict[str, str]) -> TransportMap | CensoredMap:
+    """Put the chosen marginal and atoms behind a latent map, and add their `lines` to its summary."""
+    transform = choice.marginal
     field = field.with_marginal(match_tails(transform, field) if isinstance(transform, SplineMarginal) else transform)
     if (summary := field.summary) is not None:
         head, tail = dict(list(summary.lines.items())[:2]), summary.lines

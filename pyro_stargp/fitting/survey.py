@@ -67,14 +67,18 @@ class Survey:
         """The skewness of the anomalies, with outliers clipped; 0 unless blocks of members and times agree on it."""
         mean, spread = self._mean_and_spread
         anomalies = np.clip((self.sample - mean) / spread, -4, 4).reshape(-1, self.sample.shape[-1])
-        blocks = [block[~np.isnan(block)] for block in np.array_split(anomalies * anomalies**2, _BLOCKS)]
-        means = np.array([block.mean() for block in blocks if len(block)])
-        if (
-            len(means) < 3
-            or abs(means.mean()) < -special.stdtrit(len(means) - 1, 0.002) * means.std(ddof=1) / len(means) ** 0.5
-        ):
+        if np.isnan(anomalies).all():
             return 0.0
-        return float(means.mean())
+        # A bounded odd function is a steadier sign than the cube; without its linear part it ignores a block's mean.
+        lean = -np.tanh(anomalies)
+        lean -= anomalies * np.nansum(lean * anomalies) / np.nansum(anomalies**2)
+        blocks = [block[~np.isnan(block)] for block in np.array_split(lean, _BLOCKS)]
+        leans = np.array([block.mean() for block in blocks if len(block)])
+        if len(leans) < 3:
+            return 0.0
+        skewness = float(np.nanmean(anomalies * anomalies**2))
+        margin = special.stdtrit(len(leans) - 1, 0.995) * leans.std(ddof=1) / np.sqrt(len(leans))
+        return skewness if np.sign(skewness) * leans.mean() > margin else 0.0
 
     def share_below(self, bound: float) -> float:
         """The share that Gaussian data of the same means and spreads would have below `bound`."""
@@ -98,6 +102,10 @@ class Survey:
         is_tied_or_past = (pile == pile.min()).sum() > 1 or pile.min() < bound
         return bool(is_tied_or_past and len(pile) > 2 * (rest <= rest.min() + noise).sum())
 
+    def touches(self, bound: float | None) -> bool:
+        """Whether any value lies on a lower bound, to single precision."""
+        return bound is not None and (self.least <= bound + 1e-7 * abs(bound) or self._piles_up(bound))
+
     def reaches(self, bound: float | None) -> bool:
         """Whether the data respect a likely lower bound, and a Gaussian model of them might not."""
         if bound is None or self.least < bound - SLACK * self.scale:
@@ -117,8 +125,7 @@ class Survey:
             lower, upper = self._find_bounds(*(bounds or (None, None)))
         else:
             lower, upper = check_bounds(bounds)
-        touches = lower is not None and self.least <= lower, upper is not None and self.greatest >= upper
-        limits = Limits(lower, upper, self.scale, *touches)
+        limits = Limits(lower, upper, self.scale, self.touches(lower), self.mirrored.touches(_negated(upper)))
         limits.check(self.least, self.greatest)
         return limits
 
@@ -135,7 +142,9 @@ class Survey:
         at_bottom = lower == 0 or self.is_cut_off(0.0)
         at_top = top is not None and self.least >= 0 and (upper == top or self.mirrored.is_cut_off(-top))
         is_fraction = at_top and (at_bottom or self.skewness < -0.3)
-        if lower is None and (is_fraction or (at_bottom and self.skewness > 0.3)):
+        # Not even a seasonal cycle ends on 0 exactly, or stays above it where a tenth of its Gaussian would not.
+        is_pressed = self.least == 0 or self.share_below(0.0) > max(0.1, 10 / max(len(self.values), 1))
+        if lower is None and (is_fraction or (at_bottom and (is_pressed or self.skewness > 0.3))):
             lower = 0.0
         return lower, top if upper is None and is_fraction else upper
 
