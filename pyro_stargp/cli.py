@@ -10,7 +10,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -23,7 +23,7 @@ INTERRUPTED = 130
 _DATA_HELP = "NetCDF file, Zarr store, or one file per member"
 _FIT_OPTIONS = (
     *("var", "replicate", "time", "lon", "lat", "space", "block", "members", "missing"),
-    *("ordering", "method", "marginal", "bounds", "share", "shrink", "pool", "neighbors", "device"),
+    *("ordering", "method", "marginal", "bounds", "share", "shrink", "pool", "neighbors", "device", "client"),
 )
 
 
@@ -33,7 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _terminate_as_interrupt(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default", UserWarning)
-            text = arguments.run(arguments)
+            with _connect(arguments.scheduler) as arguments.client:
+                text = arguments.run(arguments)
     except ValueError as error:
         return _fail(error, BAD_INPUT)
     except OSError as error:
@@ -67,7 +68,9 @@ def _fit(arguments: argparse.Namespace) -> str:
     data = arguments.data
     if arguments.select:
         named = [name for name in (arguments.lon, arguments.lat, *(arguments.space or ())) if name]
-        data = read(data, var=arguments.var, select=dict(arguments.select), coordinates=named)
+        data = read(
+            data, var=arguments.var, select=dict(arguments.select), coordinates=named, lazy=bool(arguments.scheduler)
+        )
     if arguments.scales and len(arguments.scales) > 2:
         raise ValueError("--scales takes the scale of space and, if there is time, that of time")
     scales = Scales(*arguments.scales) if arguments.scales else None
@@ -114,7 +117,15 @@ def _report(arguments: argparse.Namespace) -> str:
 def _load(arguments: argparse.Namespace) -> Any:
     from .fields import Emulator
 
-    return Emulator.load(arguments.model, device=arguments.device)
+    return Emulator.load(arguments.model, device=arguments.device, client=arguments.client)
+
+
+def _connect(scheduler: str | None) -> AbstractContextManager[Any]:
+    if scheduler is None:
+        return nullcontext()
+    from .fields.cluster import connect
+
+    return connect(scheduler)
 
 
 def _held_out(arguments: argparse.Namespace) -> Any:
@@ -123,7 +134,7 @@ def _held_out(arguments: argparse.Namespace) -> Any:
 
     if arguments.var is None and arguments.block is None:
         return arguments.data
-    data = variable_of(read(arguments.data, var=arguments.var))
+    data = variable_of(read(arguments.data, var=arguments.var, lazy=bool(arguments.scheduler)))
     return data if arguments.block is None else split_record(data, arguments.block)
 
 
@@ -153,7 +164,7 @@ def _build_parser() -> argparse.ArgumentParser:
 
     def command(run: Callable[[argparse.Namespace], str], summary: str) -> argparse.ArgumentParser:
         subparser = commands.add_parser(run.__name__.lstrip("_"), help=summary, description=summary)
-        subparser.set_defaults(run=run, block=None)
+        subparser.set_defaults(run=run, block=None, scheduler=None)
         return subparser
 
     demo = command(_demo, "simulate a field, fit it, draw from it and leave a picture")
@@ -181,6 +192,8 @@ def _build_parser() -> argparse.ArgumentParser:
     report.add_argument("-o", "--output", required=True, metavar="REPORT.html", help="one self-contained page")
     for subparser in (fit, score, sample, forecast, report):
         subparser.add_argument("--device", default="cpu", help="a torch device, such as cuda (default: cpu)")
+    for subparser in (fit, score, sample, forecast):
+        subparser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers share the work")
     return parser
 
 

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -22,6 +22,9 @@ from .scores import score_members
 from .summary import summarize
 from .training import load_table, select_training_data
 from .writing import check_destination
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Output = str | os.PathLike | None
 
@@ -69,6 +72,7 @@ class Emulator:
         pool: bool | None = None,
         neighbors: str | None = None,
         device: torch.device | str = "cpu",
+        client: "Client | None" = None,
     ) -> "Emulator":
         """Fit a model. Whatever is left at `None` is found in the data; print the result to see how.
 
@@ -94,27 +98,35 @@ class Emulator:
             pool: As in `fit`.
             neighbors: As in `fit`.
             device: Where to compute.
+            client: A Dask client. Its workers then read the data in partitions, now and whenever the emulator scores
+                or draws, and no process holds all of them. Gaps and values on a bound are refused.
         """
         device = check_device(device)
         roles = {"replicate": replicate, "time": time, "lon": lon, "lat": lat, "space": space}
         named = [name for name in (time, lon, lat, *(space or ())) if name is not None]
         fills = np.atleast_1d(np.asarray(missing, dtype=float)).tolist()
-        dataset, axes, intake = select_training_data(
-            read(data, var=var, coordinates=named), block=block, members=members, missing=fills, **roles
-        )
-        layout, table, intake = load_table(dataset, axes, intake)
-        del dataset  # it may hold a second copy of the values
+        dataset = read(data, var=var, coordinates=named, lazy=client is not None)
+        dataset, axes, intake = select_training_data(dataset, block=block, members=members, missing=fills, **roles)
         choices = {"marginal": marginal, "share": share, "shrink": shrink, "pool": pool, "neighbors": neighbors}
         options = {key: value for key, value in (choices | {"bounds": bounds}).items() if value is not None}
-        return cls(
-            estimate_model(
-                layout, table, intake, method=method, ordering=ordering, scales=scales, options=options, device=device
-            )
-        )
+        settings: dict[str, Any] = {"method": method, "ordering": ordering, "scales": scales, "options": options}
+        if client is not None:
+            from .cluster import ClusterEmulator
+
+            return ClusterEmulator.from_data(client, dataset, axes, intake, device=device, **settings)
+        layout, table, intake = load_table(dataset, axes, intake)
+        del dataset  # it may hold a second copy of the values
+        return cls(estimate_model(layout, table, intake, device=device, **settings))
 
     @classmethod
-    def load(cls, path: str | os.PathLike, *, device: torch.device | str = "cpu") -> "Emulator":
-        """Read a model file. Nothing in it is unpickled or run."""
+    def load(
+        cls, path: str | os.PathLike, *, device: torch.device | str = "cpu", client: "Client | None" = None
+    ) -> "Emulator":
+        """Read a model file. Nothing in it is unpickled or run. `device` and `client` are as in `fit`."""
+        if client is not None:
+            from .cluster import ClusterEmulator
+
+            return ClusterEmulator.from_file(client, path, check_device(device))
         return cls(load_model(path, check_device(device)))
 
     def save(self, path: str | os.PathLike) -> None:
@@ -124,11 +136,10 @@ class Emulator:
     def refit(self, *, method: str = "auto", members: int | None = None) -> "Emulator":
         """Fit the same data, or their first `members`, by another method, with the same scales and ordering."""
         model = self._model
-        training = first_members(model, len(model.table) if members is None else members)
         same = method == model.field.summary.method
         options = {key: value for key, value in model.options.items() if same or key in ("marginal", "bounds")}
         settings = {"ordering": model.field.structure.ordering, "scales": model.scales, "device": model.field.y.device}
-        return type(self)(estimate_model(*training, method=method, options=options, **settings))
+        return self._refit(len(model.table) if members is None else members, method=method, options=options, **settings)
 
     def score(self, data: Source, *, seed: int = 0) -> xr.Dataset:
         """Score held-out members, which are matched to the model's grid by their coordinates.
@@ -235,6 +246,12 @@ class Emulator:
     def _takes_any_length(self) -> bool:
         return len(self._model.table) == 1 and self._model.field.can_extend
 
+    def _refit(self, members: int, **settings: Any) -> "Emulator":
+        return type(self)(estimate_model(*first_members(self._model, members), **settings))
+
+    def _draws(self, grid: xr.Dataset, num_draws: int, seed: int, pasts: np.ndarray | None) -> Draws:
+        return Draws(self._model.field, self._model.layout, grid, num_draws, seed, pasts)
+
     def _draw(
         self, kind: str, grid: xr.Dataset, num_draws: int, seed: int | None, output: Output, pasts: Any = None
     ) -> xr.DataArray:
@@ -254,7 +271,7 @@ class Emulator:
         }
         grid = grid.copy()
         grid.attrs = attrs
-        draws = Draws(model.field, model.layout, grid, num_draws, seed, pasts)
+        draws = self._draws(grid, num_draws, seed, pasts)
         if output is None:
             return draws.load()
         draws.write(output)

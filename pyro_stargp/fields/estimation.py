@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..fitting import bounds_from_attributes, fit
-from ..geometry import Scales, build_structure, estimate_scales
+from ..geometry import Scales, Structure, build_structure, estimate_scales
 from .layout import Layout
 from .limits import check_count, factor_budget
 from .messages import one_line, option
@@ -29,6 +29,17 @@ def estimate_model(
     device: torch.device,
 ) -> Model:
     """Estimate the scales unless they are given, order the values, and fit the map with `options`."""
+    structure, scales, given = prepare_fit(layout, table, method, ordering, scales, options)
+    field = fit(
+        structure, torch.from_numpy(table).to(device), method, memory_budget=factor_budget(table.nbytes), **given
+    )
+    return Model(field, layout, table, intake, scales, options)
+
+
+def prepare_fit(
+    layout: Layout, table: Any, method: str, ordering: str, scales: Scales | None, options: dict[str, Any]
+) -> tuple[Structure, Scales, dict[str, Any]]:
+    """Return the structure, the scales, and the keyword arguments of `fit`. Only a sample of the table is read."""
     if ordering not in ORDERINGS:
         raise ValueError(f"there is no ordering {ordering!r}; set {option('ordering')} to time or maximin")
     if len(table) == 1 and (method == "paper" or ordering == "maximin" or options.get("share") is False):
@@ -43,8 +54,7 @@ def estimate_model(
     structure = build_structure(layout.places, time, scales=scales, ordering="maximin" if time is None else ordering)
     known = {"bounds": bounds_from_attributes(layout.name, layout.attrs), "period": clock and clock.period}
     given: dict[str, Any] = {key: value for key, value in (known | options).items() if value is not None}
-    field = fit(structure, torch.from_numpy(table).to(device), method, memory_budget=factor_budget(table.nbytes), **given)
-    return Model(field, layout, table, intake, scales, options)
+    return structure, scales, given
 
 
 def first_members(model: Model, number: int) -> tuple[Layout, np.ndarray, Intake]:

@@ -31,6 +31,14 @@ class HeldOut:
 
 def read_held_out(source: Source, layout: Layout, intake: Intake, *, any_length: bool) -> HeldOut:
     """Return whole windows. A long record is cut as the training record was."""
+    data, axes, grid = select_held_out(source, layout, intake, any_length=any_length)
+    return HeldOut(_table(data, axes, layout, intake), data[axes.replicate].variable, grid)
+
+
+def select_held_out(
+    source: Source, layout: Layout, intake: Intake, *, any_length: bool
+) -> tuple[xr.DataArray, Axes, xr.Dataset]:
+    """Return those windows unread, their roles, and the model's coordinates at their times."""
     data, axes = _read(source, layout)
     grid = layout.grid
     if axes.time is not None and layout.clock is not None:
@@ -45,7 +53,7 @@ def read_held_out(source: Source, layout: Layout, intake: Intake, *, any_length:
         _warn_of_another_season(data, axes, layout.clock, intake)
         if len(times) != window:
             grid = at_times(layout, clock.values, times)
-    return HeldOut(_table(data, axes, layout, intake), data[axes.replicate].variable, grid)
+    return data, axes, grid
 
 
 def read_past(source: Source, layout: Layout, intake: Intake, *, steps: int | None, can_extend: bool) -> HeldOut:

@@ -20,8 +20,9 @@ def join_files(datasets: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:
     """Join files of one variable each. Those that continue each other in time form one member's record."""
     if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError("a file is named twice, which would count its values twice; name each once")
-    check_memory(2 * sum(dataset.nbytes for dataset in datasets), "joining these files", "name fewer of them")
     name = next(iter(datasets[0].data_vars))
+    if datasets[0][name].chunks is None:
+        check_memory(2 * sum(dataset.nbytes for dataset in datasets), "joining these files", "name fewer of them")
     replicate, time = find_replicate_and_time(datasets[0][name])
     member = replicate or next((str(key) for key in datasets[0].coords if is_member_label(datasets[0], key)), "member")
     groups = defaultdict(list)

@@ -127,13 +127,17 @@ class Layout:
         return found_cells
 
     def table(self, data: xr.DataArray, axes: Axes) -> np.ndarray:
-        """Return the table of data that `arrange` gave, in memory. Warn of values under the model's mask."""
-        cells = self.locate(data, axes)
+        """Return the table of data that `arrange` gave, in memory."""
         data = data.compute()
+        return gather(data, axes, self.cells_in(data, axes))
+
+    def cells_in(self, data: xr.DataArray, axes: Axes) -> np.ndarray:
+        """Return what `locate` does, and warn of values under the model's mask."""
+        cells = self.locate(data, axes)
         outside = np.flatnonzero(data.variable.max(data.dims[: data.ndim - len(axes.space_dims)]).notnull().values)
         if unused := np.setdiff1d(outside, cells).size:
             warnings.warn(f"left out {count(unused, 'cell')} with values where training had none", stacklevel=2)
-        return gather(data, axes, cells)
+        return cells
 
     def scatter(self, table: Any) -> Any:
         """Spread the last axis of a table over the spatial dimensions, with NaN under the mask."""

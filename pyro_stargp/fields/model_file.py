@@ -2,9 +2,10 @@
 
 import json
 import os
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import netCDF4
 import numpy as np
@@ -20,9 +21,11 @@ from .limits import check_memory, factor_budget
 from .messages import one_line
 from .reading import open_dataset
 from .training import Intake
-from .writing import atomic, storable, storable_attributes
+from .writing import Piece, atomic, storable, storable_attributes
 
 FORMAT_VERSION = 1
+# The arrays as large as the ensemble: the members as the map sees them and, only if that differs, as they were given.
+LATENT_DATA, TRAINING_DATA = "map_y", "training_data"
 
 _VARIABLE = "stargp_variable"  # an empty stand-in that carries the variable's attributes
 _CHUNK_VALUES = 2**20
@@ -40,19 +43,39 @@ class Model:
     options: dict[str, Any]  # the options of the fit that differ from "choose for me"
 
 
+class Tiled(Protocol):
+    """Members that are kept out of memory."""
+
+    @property
+    def tile_shape(self) -> tuple[int, int]:
+        """The (times, places) of the largest piece."""
+
+    def pieces(self) -> Iterator[Piece]:
+        """Yield regions of the table with their values."""
+
+
+def stand_in(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an array of NaN that takes no memory, in the place of members that are kept elsewhere."""
+    return np.lib.stride_tricks.as_strided(np.full(1, np.nan, dtype), shape, (0,) * len(shape))
+
+
 def check_model_name(path: str | os.PathLike) -> None:
     """Refuse a name that promises another format."""
     if Path(path).suffix.lower() == ".zarr":
         raise ValueError(f"a model is one NetCDF file; name it {Path(path).with_suffix('.nc').name}, not .zarr")
 
 
-def save_model(model: Model, path: str | os.PathLike) -> None:
-    """Write a model file; an older one at `path` stays intact until the new one is whole."""
+def save_model(model: Model, path: str | os.PathLike, stored: Mapping[str, Tiled] | None = None) -> None:
+    """Write a model file; an older one at `path` stays intact until the new one is whole.
+
+    Where the model has stand-ins, `stored` gives their values by the name of the array.
+    """
     check_model_name(path)
     layout = model.layout
     state, arrays = to_state(model.field)
     # The distribution usually holds the training data already.
-    table = next((name for name, array in arrays.items() if _same_array(array, model.table)), "training_data")
+    is_held = TRAINING_DATA not in stored if stored else _same_array(arrays[LATENT_DATA], model.table)
+    table = LATENT_DATA if is_held else TRAINING_DATA
     arrays = {"cells": layout.cells, "places": layout.places, table: model.table} | arrays
     settings = {
         "variable": {"name": layout.name, "dims": layout.dims, "dtype": layout.dtype, "fill": str(layout.fill_value)},
@@ -71,12 +94,12 @@ def save_model(model: Model, path: str | os.PathLike) -> None:
             file.setncatts({"stargp_format_version": np.int32(FORMAT_VERSION), "settings": json.dumps(settings)})
             group = file.createGroup("arrays")
             for name, array in arrays.items():
-                _write_array(group, name, array)
+                _write_array(group, name, array, (stored or {}).get(name))
         grid.to_netcdf(scratch, mode="a", group="grid", engine="netcdf4")
 
 
-def load_model(path: str | os.PathLike, device: torch.device) -> Model:
-    """Read a model file of this or any earlier format version."""
+def load_model(path: str | os.PathLike, device: torch.device, *, with_members: bool = True) -> Model:
+    """Read a model file of this or any earlier format version; without its members, the model has stand-ins."""
     file_path = Path(path).expanduser()
     if not file_path.exists():
         raise ValueError(f"no such model file: {path}; check the path, or make one with stargp fit")
@@ -92,7 +115,7 @@ def load_model(path: str | os.PathLike, device: torch.device) -> Model:
                 raise _Refusal(not_a_model)
             _check_version(file, path)
             settings = json.loads(file.getncattr("settings"))
-            arrays = _read_arrays(file["arrays"])
+            arrays = _read_arrays(file["arrays"], skip=() if with_members else (LATENT_DATA, TRAINING_DATA))
         with open_dataset(file_path, group="grid") as grid:
             grid.load()
         return _assemble(settings, arrays, grid, device)
@@ -147,7 +170,7 @@ def _same_array(one: np.ndarray, other: np.ndarray) -> bool:
     return all(np.array_equal(row, other_row, equal_nan=True) for row, other_row in zip(one, other, strict=True))
 
 
-def _write_array(group: netCDF4.Group, name: str, array: np.ndarray) -> None:
+def _write_array(group: netCDF4.Group, name: str, array: np.ndarray, source: Tiled | None) -> None:
     dims = [group.createDimension(f"{name}_{axis}_", size).name for axis, size in enumerate(array.shape)]
     stored = array.view(np.uint8) if array.dtype == bool else array
     # Checksums need chunks; these are runs in the array's own order.
@@ -155,23 +178,28 @@ def _write_array(group: netCDF4.Group, name: str, array: np.ndarray) -> None:
         max(1, min(size, _CHUNK_VALUES // max(1, int(np.prod(array.shape[axis + 1 :])))))
         for axis, size in enumerate(array.shape)
     ]
+    chunks = chunks if source is None else [1, *source.tile_shape[3 - array.ndim :]]
     checked = {"fletcher32": True, "chunksizes": chunks} if array.ndim and array.size else {}
     variable = group.createVariable(name, stored.dtype, dims, fill_value=False, **checked)  # type: ignore[call-overload]
     if array.dtype == bool:
         variable.setncattr("dtype", "bool")
-    if array.size:
+    if source is not None:
+        for region, values in source.pieces():
+            variable[region] = values
+    elif array.size:
         variable[...] = stored
 
 
-def _read_arrays(group: netCDF4.Group) -> dict[str, np.ndarray]:
+def _read_arrays(group: netCDF4.Group, skip: tuple[str, ...]) -> dict[str, np.ndarray]:
     group.set_auto_maskandscale(False)
+    wanted = {name: variable for name, variable in group.variables.items() if name not in skip}
     try:
-        size = sum(int(variable.size) * variable.dtype.itemsize for variable in group.variables.values())
+        size = sum(int(variable.size) * variable.dtype.itemsize for variable in wanted.values())
         check_memory(size, "this model", "use a larger machine")
     except ValueError as error:
         raise _Refusal(error) from None
-    arrays = {}
-    for name, variable in group.variables.items():
+    arrays = {name: stand_in(group[name].shape, group[name].dtype) for name in skip if name in group.variables}
+    for name, variable in wanted.items():
         array = np.asarray(variable[...]).reshape(variable.shape)
         arrays[name] = array.astype(bool) if "dtype" in variable.ncattrs() else array
     return arrays

@@ -1,11 +1,13 @@
 """From whatever the user has (arrays, files, stores, one file per member) to one variable with its coordinates."""
 
 import glob
+import math
 import os
 import re
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
+from uuid import uuid4
 
 import netCDF4
 import numpy as np
@@ -24,6 +26,8 @@ REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula
 _ENCODINGS = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 # A variable in "days" is a number to model, unless xarray itself wrote it as a duration.
 _DURATIONS = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+_CHUNK_VALUES = 2**22
+_FEWEST_CHUNKS = 8
 
 
 def read(
@@ -33,6 +37,7 @@ def read(
     prefer: str | None = None,
     select: Mapping[str, str] | None = None,
     coordinates: Sequence[str] = (),
+    lazy: bool = False,
 ) -> xr.Dataset:
     """Return a Dataset of one data variable; all that describes it, bounds included, is among the coordinates.
 
@@ -42,14 +47,19 @@ def read(
         prefer: The variable to take if there are several and `var` is not given.
         select: For extra dimensions, the one label to keep, as text.
         coordinates: Data variables to treat as coordinates.
+        lazy: Whether the values must be a Dask array.
     """
 
+    def finish(dataset: xr.Dataset) -> xr.Dataset:
+        data = variable_of(dataset := _select(dataset, select or {}))
+        return dataset.assign({data.name: in_chunks(data.variable)}) if lazy else dataset
+
     def narrow(dataset: xr.Dataset) -> xr.Dataset:
-        return _select(_one_variable(dataset, var, prefer, coordinates), select or {})
+        return finish(_one_variable(dataset, var, prefer, coordinates))
 
     if isinstance(source, xr.DataArray):
         name = UNNAMED if source.name is None or source.name in source.coords else str(source.name)
-        return _select(_one_variable(source.to_dataset(name=name), name, None, ()), select or {})
+        return finish(_one_variable(source.to_dataset(name=name), name, None, ()))
     if isinstance(source, xr.Dataset):
         return narrow(source)
     paths = expand_paths(source)
@@ -60,6 +70,18 @@ def read(
 def variable_of(dataset: xr.Dataset) -> xr.DataArray:
     """Return the data variable of what `read` gave."""
     return next(iter(dataset.data_vars.values()))
+
+
+def in_chunks(variable: xr.Variable) -> xr.Variable:
+    """Return a variable as a Dask array, whose chunks are whole numbers of those in its file and of modest size."""
+    if variable.chunks is not None or not variable.size:
+        return variable
+    stored = variable.encoding.get("preferred_chunks", {})
+    chunks = {dim: min(int(np.max(stored.get(dim, 1))), size) for dim, size in variable.sizes.items()}
+    for dim in reversed(variable.dims):
+        room = max(min(_CHUNK_VALUES, variable.size // _FEWEST_CHUNKS) // math.prod(chunks.values()), 1)
+        chunks[dim] = min(chunks[dim] * room, variable.sizes[dim])
+    return variable.chunk(chunks, name=f"values-{uuid4().hex}")
 
 
 def expand_paths(source: object) -> list[Path]:

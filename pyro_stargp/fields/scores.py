@@ -32,17 +32,29 @@ def score_members(field: Any, layout: Layout, held_out: HeldOut, *, seed: int) -
             result = score(field, torch.from_numpy(table[batch]).to(field.y.device, torch.float64), seed=seed + start)
             log_prob[batch], num_values[batch] = result.log_prob.cpu().numpy(), result.num_values.cpu().numpy()
             normals = result.normal_scores.cpu().numpy()
-            outside += int(np.count_nonzero(np.abs(normals) > _Z_90))
+            outside += count_outside_90(normals)
             normal_scores[batch] = layout.scatter(normals.astype(table.dtype))
             exact &= bool(result.exact)
             bar.update(len(normals))
             del result, normals
+    labelled = layout.label(normal_scores, held_out.members, held_out.grid)
+    return label_scores(labelled, log_prob, num_values, outside=outside, exact=exact)
+
+
+def count_outside_90(normal_scores: np.ndarray) -> int:
+    """Return how many values lie outside their conditional 90% interval."""
+    return int(np.count_nonzero(np.abs(normal_scores) > _Z_90))
+
+
+def label_scores(
+    labelled: xr.DataArray, log_prob: np.ndarray, num_values: np.ndarray, *, outside: int, exact: bool
+) -> xr.Dataset:
+    """Join the normal scores on the grid (members, ...) with each member's totals."""
     if not num_values.sum():
         raise ValueError("the data have no value at any place that the model describes; check their mask")
 
-    labelled = layout.label(normal_scores, held_out.members, held_out.grid)
     labelled.attrs = {"long_name": "normal score of each value, given those before it in the model's order"}
-    members = layout.replicate
+    members = labelled.dims[0]
     return xr.Dataset(
         {
             "log_prob": (members, log_prob, {"long_name": "log density" if exact else "estimate of the log density"}),

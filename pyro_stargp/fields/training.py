@@ -15,7 +15,7 @@ from .messages import count, listing, option
 from .reading import referenced, variable_of
 from .records import BLOCK_START, cut_blocks
 from .times import Clock, format_time, holds_dates, sort_times, time_coordinate, time_of_year
-from .values import as_floats, check_values, label
+from .values import as_floats, check_values, check_varies, label
 
 # Ordering, neighbours and standardisation, with their working copies.
 _BYTES_PER_POINT = 600
@@ -96,8 +96,7 @@ def load_table(dataset: xr.Dataset, axes: Axes, intake: Intake) -> tuple[Layout,
     check_values(table, label(data))
     rows = table.reshape(len(table), -1)
     lows, highs = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
-    if np.fmin.reduce(lows) == np.fmax.reduce(highs):
-        raise ValueError(f"{label(data)} is {np.fmin.reduce(lows):g} throughout; check the variable and the selection")
+    check_varies(np.stack([lows, highs]), label(data))
     empty = np.isnan(highs)
     if empty.any():
         names = data[BLOCK_START if BLOCK_START in data.coords else axes.replicate].values[empty]

@@ -56,6 +56,12 @@ def check_values(table: np.ndarray, name: str, remedy: str | None = None) -> Non
             )
 
 
+def check_varies(values: np.ndarray, name: str) -> None:
+    """Refuse data whose values, or whose extremes, are all the same."""
+    if (low := np.fmin.reduce(values, axis=None)) == np.fmax.reduce(values, axis=None):
+        raise ValueError(f"{name} is {low:g} throughout; check the variable and the selection")
+
+
 def check_units(data: xr.DataArray, expected: object) -> None:
     """Refuse data whose units differ from the model's by more than spelling."""
     units = data.attrs.get("units")

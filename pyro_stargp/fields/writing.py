@@ -29,7 +29,7 @@ def check_destination(path: str | os.PathLike, size: int = 0) -> Path:
         raise ValueError(f"cannot write {path}: there is no folder {target.parent}; create it first")
     if not os.access(target.parent, os.W_OK):
         raise ValueError(f"cannot write {path}: the folder is read-only; choose another")
-    replaceable = is_zarr_store(target) if _is_zarr_name(target) else target.is_file()
+    replaceable = is_zarr_store(target) if is_zarr_name(target) else target.is_file()
     if target.exists() and not replaceable:
         raise ValueError(f"cannot write {path}: something of another kind is there; choose another name")
     free = shutil.disk_usage(target.parent).free
@@ -65,7 +65,7 @@ def atomic(path: str | os.PathLike, size: int = 0) -> Iterator[Path]:
 def write_pieces(path: str | os.PathLike, skeleton: xr.Dataset, pieces: Iterable[Piece]) -> None:
     """Write the one variable of `skeleton` from pieces, as Zarr if the name ends in .zarr and as NetCDF otherwise."""
     with atomic(path, skeleton.nbytes) as scratch:
-        writer = zarr_variable if _is_zarr_name(Path(path)) else netcdf_variable
+        writer = zarr_variable if is_zarr_name(Path(path)) else netcdf_variable
         with writer(scratch, skeleton) as variable:
             for region, values in pieces:
                 variable[region] = values
@@ -155,7 +155,7 @@ def chunk_sizes(sizes: Mapping[str, int], members: Iterable[str], time: str | No
     return chunks
 
 
-def _is_zarr_name(path: Path) -> bool:
+def is_zarr_name(path: Path) -> bool:
     return path.suffix.lower() == ".zarr"
 
 
