@@ -35,28 +35,22 @@ class BatchedEngine:
         self.targets, self.inputs = design.remember(
             table.device, lambda: (self._to_device(design.targets), self._to_device(design.inputs))
         )
-        self.entries = CPU_CHUNK_ENTRIES if table.device.type == "cpu" else DEVICE_CHUNK_ENTRIES
-        self.width = max(len(rows), design.num_inputs, 1)
-        self.chunk_size = max(1, self.entries // self.width**2)
 
     def evidence(self) -> Tensor:
         def of_chunk(chunk: Chunk) -> Tensor:
             return dense.factorize(self._prior(chunk), *self._training_data(chunk)).evidence
 
-        return torch.cat([self._bounded(of_chunk, chunk) for chunk in self._chunks(by_level=False)])
+        size = self._chunk_size(0)
+        return torch.cat([_call(of_chunk, len(self.design) > size, chunk) for chunk in self._chunks(size)])
 
     def predict(self, values: Tensor, shifts: np.ndarray) -> tuple[Tensor, Tensor]:
-        cache_it = self.cache.room("predict", 1) > 0
-        offsets = self._to_device(shifts)
+        cache_it, offsets = self.cache.room("predict", 1) > 0, self._to_device(shifts)
 
         def of_chunk(chunk: Chunk) -> tuple[Tensor, Tensor]:
-            prior, factors = self._factors(chunk, cache_it)
-            step = max(1, self._queries_at_once(chunk) // max(1, values.shape[1]))
-            parts = [self._predict(prior, factors, self._read(values, chunk, part)) for part in offsets.split(step)]
-            return _join(parts, 1)
+            return self._predict(chunk, self._read(values, chunk, offsets), cache_it)
 
-        large = len(self.design) * len(shifts) * values.shape[1] * self.width > self.entries
-        return _join([self._bounded(of_chunk, chunk, large=large) for chunk in self._chunks(by_level=False)], 0)
+        size = self._chunk_size(len(shifts) * values.shape[1])
+        return _join([_call(of_chunk, len(self.design) > size, chunk) for chunk in self._chunks(size)])
 
     def draw(self, values: Tensor, innovations: Tensor, shifts: np.ndarray, known: np.ndarray) -> Tensor:
         values, keep = values.clone(), self._to_device(known)
@@ -74,28 +68,30 @@ class BatchedEngine:
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         parts = []
-        for chunk in self._chunks(by_level=False):
+        for chunk in self._chunks(self._chunk_size(0)):
             prior, (x, y) = self._prior(chunk), self._training_data(chunk)
             parts.append(dense.leave_one_out(prior, dense.factorize(prior, x, y), y))
-        return _join(parts, 0)
+        return _join(parts)
 
     def _walk(self, values: Tensor, shifts: np.ndarray, known: np.ndarray) -> Iterator[tuple]:
         """Yield the predictions of each chunk in drawing order; the caller writes to `values` in between."""
-        cache_it = self.cache.room("draw", len(shifts)) > 0
-        offsets = self._to_device(shifts)
-
-        def of_chunk(chunk: Chunk, x: Tensor) -> tuple[Tensor, Tensor]:
-            return self._predict(*self._factors(chunk, cache_it), x)
-
+        cache_it, offsets = self.cache.room("draw", len(shifts)) > 0, self._to_device(shifts)
+        size = self._chunk_size(values.shape[1])
         for step in range(len(shifts)):
-            for chunk in self._chunks(by_level=True):
+            for chunk in self._chunks(size, by_level=True):
                 if not known[chunk.members, step].all():
                     x = self._read(values, chunk, offsets[step : step + 1])
-                    loc, scale = self._bounded(of_chunk, chunk, x, large=len(shifts) > 1)
+                    loc, scale = _call(self._predict, known.size > size, chunk, x, cache_it)
                     yield step, chunk, self.targets[chunk.on_device] + offsets[step], loc[:, 0], scale[:, 0]
 
-    def _chunks(self, *, by_level: bool) -> list[Chunk]:
-        key, size = (self.table.device, by_level, self.chunk_size), self.chunk_size
+    def _chunk_size(self, queries: int) -> int:
+        entries = CPU_CHUNK_ENTRIES if self.table.device.type == "cpu" else DEVICE_CHUNK_ENTRIES
+        width = max(len(self.row_shifts), self.design.num_inputs, 1)
+        # Rounding up to a power of two lets similar calls share their chunks and factors.
+        return max(1, entries // (width * max(width, 1 << (queries - 1).bit_length())))
+
+    def _chunks(self, size: int, *, by_level: bool = False) -> list[Chunk]:
+        key = (self.table.device, by_level, size)
 
         def cut() -> list[Chunk]:
             groups = self.design.levels if by_level else [np.arange(len(self.design))]
@@ -103,12 +99,6 @@ class BatchedEngine:
             return [Chunk((key, number), part, self._to_device(part)) for number, part in enumerate(parts)]
 
         return self.design.remember(key, cut)
-
-    def _bounded(self, function: Callable, *arguments: Any, large: bool = False) -> Any:
-        """Call `function`; in a large problem its intermediates are recomputed for the backward pass, not kept."""
-        if torch.is_grad_enabled() and (large or len(self.design) > self.chunk_size):
-            return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
-        return function(*arguments)
 
     def _prior(self, chunk: Chunk) -> Prior:
         return Prior._make(None if tensor is None else tensor[chunk.on_device] for tensor in self.prior)
@@ -138,18 +128,21 @@ class BatchedEngine:
                 self.cache.keep(chunk.key, factors, size)
         return prior, factors
 
-    def _predict(self, prior: Prior, factors: dense.Factors, x: Tensor) -> tuple[Tensor, Tensor]:
-        step = max(1, self.entries // (max(1, len(x)) * self.width))
-        loc, scale = _join([dense.predict(prior, factors, part) for part in x.flatten(1, 2).split(step, 1)], 1)
+    def _predict(self, chunk: Chunk, x: Tensor, cache_it: bool) -> tuple[Tensor, Tensor]:
+        loc, scale = dense.predict(*self._factors(chunk, cache_it), x.flatten(1, 2))
         return loc.view(x.shape[:3]), scale.view(x.shape[:3])
-
-    def _queries_at_once(self, chunk: Chunk) -> int:
-        return self.entries // (max(1, len(chunk.members)) * self.width)
 
     def _to_device(self, array: np.ndarray) -> Tensor:
         with torch.inference_mode(False):  # The design keeps some of these for later calls, which may need gradients.
             return torch.tensor(array, device=self.table.device)
 
 
-def _join(parts: list[tuple[Tensor, Tensor]], dim: int) -> tuple[Tensor, Tensor]:
-    return torch.cat([loc for loc, _ in parts], dim), torch.cat([scale for _, scale in parts], dim)
+def _call(function: Callable, is_large: bool, *arguments: Any) -> Any:
+    """In a large problem, a chunk's intermediates are recomputed for the backward pass rather than kept."""
+    if is_large and torch.is_grad_enabled():
+        return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+    return function(*arguments)
+
+
+def _join(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    return torch.cat([loc for loc, _ in parts]), torch.cat([scale for _, scale in parts])
