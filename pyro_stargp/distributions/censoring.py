@@ -46,6 +46,10 @@ class Limits:
                     "correct it, mark it as missing with NaN, or fit with wider `bounds`"
                 )
 
+    def censors(self, least: float, greatest: float) -> bool:
+        """Return whether there is an atom, or data with these extremes touch a bound."""
+        return self.atoms != (None, None) or bool(self.classify(np.array([least, greatest])).any())
+
     def classify(self, values: np.ndarray) -> np.ndarray:
         """Return OBSERVED, BELOW, ABOVE or MISSING for each value."""
         kinds = np.full(values.shape, OBSERVED, dtype=np.int8)

@@ -1,5 +1,6 @@
 """Increasing transforms from a latent value to the data's own units, applied value by value."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -7,6 +8,8 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from .censoring import Limits, interval
+
+_CHUNK_VALUES = 2**18
 
 
 class Marginal(Transform):
@@ -73,6 +76,23 @@ class SplineMarginal(Marginal):
         return replace(self, latent=self.latent.to(device), values=self.values.to(device))
 
     def _call(self, z: Tensor) -> Tensor:
+        return self._in_chunks(self._value, z)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return self._in_chunks(self._latent_value, y)
+
+    def log_abs_det_jacobian(self, z: Tensor, y: Tensor) -> Tensor:
+        return self._in_chunks(self._log_slope, z)
+
+    def _in_chunks(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """Apply a function to a few frames at a time: each of them holds some twenty copies of its argument."""
+        if x.numel() <= _CHUNK_VALUES:
+            return function(x)
+        frames = x.reshape(-1, *x.shape[x.dim() - self.latent.dim() + 1 :])
+        parts = frames.split(max(_CHUNK_VALUES // frames[0].numel(), 1))
+        return torch.cat([function(part) for part in parts]).reshape(x.shape)
+
+    def _value(self, z: Tensor) -> Tensor:
         inside, below, above = _split(z.double(), self.latent)
         piece = self._piece(inside, self.latent)
         y = piece.value((inside - piece.z) / piece.width)
@@ -85,7 +105,7 @@ class SplineMarginal(Marginal):
                 y = torch.where(excess != 0, bound + room * (step / room).exp(), y)
         return y.to(z.dtype)
 
-    def _inverse(self, y: Tensor) -> Tensor:
+    def _latent_value(self, y: Tensor) -> Tensor:
         inside, below, above = _split(y.double(), self.values)
         piece = self._piece(inside, self.values)
         z = piece.z + piece.width * piece.position(inside)
@@ -96,7 +116,7 @@ class SplineMarginal(Marginal):
             z = z + excess / self._slopes[..., end]
         return z.to(y.dtype)
 
-    def log_abs_det_jacobian(self, z: Tensor, y: Tensor) -> Tensor:
+    def _log_slope(self, z: Tensor) -> Tensor:
         inside, below, above = _split(z.double(), self.latent)
         piece = self._piece(inside, self.latent)
         result = piece.slope((inside - piece.z) / piece.width).log()

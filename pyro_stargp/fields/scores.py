@@ -12,7 +12,7 @@ from ..distributions import score
 from .held_out import HeldOut
 from .layout import Layout
 
-_BATCH_VALUES = 2**23  # scoring holds some twenty float64 copies of a batch
+_BATCH_VALUES = 2**24  # scoring holds a handful of float64 copies of a batch
 _Z_90 = float(ndtri(0.95))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
+from torch.distributions import Transform
 
 from .._progress import progress_bar
 from ..distributions import TransportMap
@@ -38,11 +39,13 @@ def complete(
     y, limits = members.y, choice.limits
     if choice.marginal is None and not choice.has_gaps and limits.atoms == (None, None):
         return y, {}
+    if choice.marginal is not None and not choice.has_gaps and not limits.censors(*members.extremes()):
+        return to_latent(choice.marginal, y), {}
     data = y.cpu().numpy()
     latent, kinds = limits.censor(data)
     lines = _describe(data, kinds, limits)
     if choice.marginal is not None:
-        for piece in torch.from_numpy(latent).split(max(1, CHUNK_VALUES // 8 // structure.size)):
+        for piece in torch.from_numpy(latent).split(max(1, CHUNK_VALUES // structure.size)):
             piece.copy_(choice.marginal.inv(piece.to(y.device)))
 
     def as_members(values: np.ndarray) -> Tensor:
@@ -87,6 +90,14 @@ def complete(
             _run_with_free_means(chains, sparse_gaussian(field), field.triangular.window.units.loc)
             restore_depth()
     return completed(), lines
+
+
+def to_latent(marginal: Transform, y: Tensor) -> Tensor:
+    """Undo the marginal in float64, with no float64 copy of all the members."""
+    latent, step = torch.empty_like(y), max(1, CHUNK_VALUES // y[0].numel())
+    for target, source in zip(latent.split(step), y.split(step), strict=True):
+        target.copy_(marginal.inv(source.double()))
+    return latent
 
 
 def _run_with_free_means(chains: Chains, model: SparseGaussian, loc: np.ndarray) -> None:

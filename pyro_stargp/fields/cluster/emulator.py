@@ -14,6 +14,7 @@ from ...distributions import CensoredMap, TransportMap
 from ...distributions.checks import check_choice
 from ...distributions.imputation import open_limits
 from ...distributions.marginals import Marginal
+from ...fitting.completion import to_latent
 from ...fitting.fit import in_data_units
 from ...fitting.latent import METHODS, fit_members
 from ...fitting.marginal_choice import choose_marginal
@@ -98,8 +99,8 @@ class ClusterEmulator(Emulator):
         choice, latent = choose_marginal(data, kind, bounds, as_published=method == "paper"), data
         refuse_censored(data.ends, choice.limits, name)
         if choice.marginal is not None:
-            to_latent = partial(_to_latent, Parcel(choice.marginal, Folder()))
-            latent = StoredMembers.of(data.store.transformed(workers, to_latent), workers)
+            undo = partial(_tile_to_latent, Parcel(choice.marginal, Folder()))
+            latent = StoredMembers.of(data.store.transformed(workers, undo), workers)
         field = fit_members(structure, latent, method, Options(**given), backend="auto", memory_budget=0)
         table = stand_in(data.store.shape, data.store.dtype)
         model = Model(in_data_units(field, choice, {}), layout, table, intake, scales, options)
@@ -165,7 +166,7 @@ def _workers_on(client: Any, device: torch.device) -> Workers:
     return Workers(client)
 
 
-def _to_latent(marginal: Parcel[Marginal], values: np.ndarray, places: slice) -> np.ndarray:
+def _tile_to_latent(marginal: Parcel[Marginal], values: np.ndarray, places: slice) -> np.ndarray:
     own = marginal_at(marginal.open(), places)
     assert own is not None
-    return np.stack([own.inv(torch.from_numpy(member).double()).numpy() for member in values])
+    return to_latent(own, torch.from_numpy(values)).numpy()

@@ -52,9 +52,9 @@ def refuse_gaps(values: np.ndarray, name: str) -> None:
 
 def refuse_censored(values: np.ndarray, limits: Limits, name: str) -> None:
     """Refuse an atom, and any of the values that lies on a bound or beyond."""
-    limits.check(float(values.min()), float(values.max()))
-    ends = np.array([values.min(), values.max()], np.float64)
-    if limits.atoms != (None, None) or limits.classify(ends).any():
+    extremes = float(values.min()), float(values.max())
+    limits.check(*extremes)
+    if limits.censors(*extremes):
         raise ValueError(
             f"{name} has values on a bound (as dry days are), whose latent values cannot be drawn in partitions; "
             f"{WITHOUT_CLUSTER}, or fit with no bounds (--bounds none none) to take them as ordinary values"
