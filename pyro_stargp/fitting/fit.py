@@ -1,7 +1,6 @@
 """The public entry to fitting."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,7 +75,9 @@ def fit(
     if y.dim() != len(structure.shape) + 1:
         raise ValueError(f"y has shape {tuple(y.shape)}; fit takes one set of replicates, of shape (n, *field).")
     choices: dict[str, Any] = {"share": share, "shrink": shrink, "pool": pool, "neighbors": neighbors, "period": period}
-    fit_map = partial(fit_latent, structure, method=method, backend=backend, memory_budget=memory_budget, **choices)
+
+    def fit_map(latent: Tensor) -> TransportMap:
+        return fit_latent(structure, latent, method, backend=backend, memory_budget=memory_budget, **choices)
 
     members = Members(y.contiguous(), structure.shape[0] if structure.has_fixed_places else 1)
     members = share_among_copies(structure, members)
