@@ -36,7 +36,7 @@ class SavedMap:
 
 
 # The only classes that loading builds. Their names and constructor arguments are part of the model format.
-_CLASSES: dict[str, type] = {
+_CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (SavedMap, Recipe, Structure, Variant, Rows, Standardization, Hyperparameters, FitSummary)
 } | {kind.__name__: kind for kind in (Limits, LogMarginal, SplineMarginal)}
