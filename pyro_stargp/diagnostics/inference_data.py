@@ -174,8 +174,8 @@ def _to_numpy(tensor: Tensor) -> np.ndarray:
 
 
 def _is_deterministic(fn: Distribution) -> bool:
-    """Both ``pyro.deterministic`` and the reparameterizers leave a masked point mass behind."""
-    return isinstance(fn, MaskedDistribution) and fn._mask is False and isinstance(fn.base_dist, dist.Delta)
+    """Both ``pyro.deterministic`` and the reparameterizers leave a point mass behind, most often a masked one."""
+    return isinstance(fn.base_dist if isinstance(fn, MaskedDistribution) else fn, dist.Delta)
 
 
 def _inner_map(fn: Distribution) -> IntegratedTransportMap | TransportMap | None:

@@ -1,0 +1,147 @@
+"""The map inside Pyro: costs, recovery of θ, and conditioning on stations.
+
+python -m tests.perf.pyro_use [--data DIR] [--only costs recovery stations] [--members K]
+"""
+
+import argparse
+import time
+from pathlib import Path
+from unittest import mock
+
+import arviz as az
+import numpy as np
+import pyro
+import torch
+import xarray as xr
+from pyro.infer import MCMC, NUTS
+from pyro.ops.stats import effective_sample_size
+
+import pyro_stargp as sg
+from tests.perf.rain import show
+
+THETA = torch.tensor([-1.0, 0.0, -0.5, -0.3, 0.0, -0.5], dtype=torch.float64)
+
+
+def seconds(function, repeats=5):
+    """The least processor time of a call, once kernels are compiled and factors kept."""
+    times = []
+    for _ in range(2 + repeats):
+        start = time.process_time()
+        function()
+        times.append(time.process_time() - start)
+    return min(times[2:])
+
+
+def random_structure(places, times, neighbors):
+    sites = torch.rand(places, 2, dtype=torch.float64)
+    return sg.build_structure(sites, 0.2 * np.arange(times)[:, None], ordering="time", num_neighbors=neighbors)
+
+
+def costs():
+    structure, members = random_structure(1000, 10, 22), 80
+    y = torch.randn(members + 1, *structure.shape, dtype=torch.float64)
+    theta, value = THETA.clone().requires_grad_(), y[-1].clone().requires_grad_()
+    field = sg.TransportMap(structure, sg.Hyperparameters.from_tensor(THETA), y[:-1])
+
+    def joint(structure, members):
+        return sg.IntegratedTransportMap(structure, sg.Hyperparameters.from_tensor(theta), members)
+
+    likelihood = seconds(lambda: joint(structure, members).log_prob(y[:-1]).backward())
+    density = seconds(lambda: field.log_prob(value).backward())
+    draw = seconds(lambda: field.transform(value).sum().backward())
+    print(f"Processor time for each point, N = {structure.size:,}, n = {members}, m = 22")
+    show("likelihood and gradient", f"{1e6 * likelihood / structure.size:.1f} µs")
+    show("log_prob and gradient", f"{1e6 * density / structure.size:.1f} µs", "below that", density < likelihood)
+    show("draw and backward sweep", f"{draw / density:.2f} times that", "3 or less", draw <= 3 * density)
+
+    def subsampled_step(times):
+        structure = random_structure(1000, times, 22)
+        y = torch.randn(20, *structure.shape, dtype=torch.float64)
+        return seconds(
+            lambda: joint(structure, 20).subsample(torch.randint(structure.size, (256,))).log_prob(y).sum().backward()
+        )
+
+    small, large = subsampled_step(10), subsampled_step(500)
+    print("Likelihood and gradient of 256 subsampled points, n = 20")
+    show("N = 10,000", f"{1e3 * small:.1f} ms")
+    show("N = 500,000", f"{1e3 * large:.1f} ms", "less than twice that", large < 2 * small)
+
+
+def likelihood_model(structure, y):
+    pyro.sample("y", sg.IntegratedTransportMap(structure, sg.sample_hyperparameters(), len(y)), obs=y)
+
+
+def recovery():
+    structure, truth = random_structure(40, 5, 8), sg.Hyperparameters.from_tensor(THETA)
+    y = sg.IntegratedTransportMap(structure, truth, 20).sample()
+    sg.fit(structure, y, method="paper")  # Starting processes must be safe once the engine's threads have run.
+    # Pyro keeps one core for itself, and would run the chains in turn on a machine with two.
+    with mock.patch("torch.multiprocessing.cpu_count", return_value=3):
+        kernel = NUTS(likelihood_model, full_mass=True)
+        mcmc = MCMC(kernel, 300, 200, num_chains=2, mp_context="spawn", disable_progbar=True)
+    mcmc.run(structure, y)
+    data = sg.to_arviz(mcmc, structure, y, num_draws=150)
+    print(f"NUTS on simulated data, N = {structure.size}, n = 20, two chains in processes of their own")
+    for name, true in truth.as_dict().items():
+        draws, r_hat = data.posterior[name].values, float(az.rhat(data, var_names=[name])[name])
+        figure = f"{draws.mean():.2f} ± {draws.std():.2f}, r-hat {r_hat:.3f}"
+        met = r_hat < 1.05 and abs(draws.mean() - true) < 3 * draws.std()
+        show(name, figure, f"{true:.1f} within 3 sd, r-hat below 1.05", met)
+    show("divergences", str(int(data.sample_stats["diverging"].sum())))
+
+
+def condition_members(field, members, noise):
+    """Return the root mean square error, the coverage, the effective draws and the seconds for each member."""
+    rng, results = np.random.default_rng(0), []
+    for truth in members:
+        hidden = np.ones(truth.shape, dtype=bool)
+        hidden[:, rng.choice(truth.shape[1], truth.shape[1] // 20, replace=False)] = False
+        observations = np.where(hidden, np.nan, truth + noise * rng.normal(size=truth.shape))
+        start = time.process_time()
+        draws = sg.condition(field, observations, noise=noise).numpy()[:, hidden]
+        elapsed = time.process_time() - start
+        # Of the sample quantiles, Weibull's give an interval that holds a further draw with the stated probability.
+        low, high = np.quantile(draws, [0.05, 0.95], axis=0, method="weibull")
+        covered = (low < truth[hidden]) & (truth[hidden] < high)
+        effective = effective_sample_size(torch.from_numpy(draws)[None]).median()
+        results.append((np.mean((draws.mean(axis=0) - truth[hidden]) ** 2), covered.mean(), effective, elapsed))
+    squared_error, *others = np.mean(results, axis=0)
+    return np.sqrt(squared_error), *others
+
+
+def stations(folder, count):
+    training, held_out = (xr.load_dataset(folder / "tasks" / f"racmo_tas_{part}.nc") for part in ("train", "test"))
+    y, truth = (data["tas"].values.reshape(*data["tas"].shape[:2], -1).astype(float) for data in (training, held_out))
+    sites = sg.sphere_coordinates(training["lon"].values, training["lat"].values).reshape(-1, 3)
+    days = np.arange(y.shape[1])[:, None]
+    structure = sg.build_structure(sites, days, scales=sg.estimate_scales(sites, days, y), ordering="time")
+    print(f"racmo_tas, five days of {len(truth[:count])} held-out members; 5% of the places seen with noise 0.3")
+    errors = {}
+    for method in ("gaussian", "auto"):
+        field = sg.fit(structure, y, method=method).extend(5)
+        errors[method], coverage, effective, elapsed = condition_members(field, truth[:count, :5], noise=0.3)
+        show(f"{method}: 100 draws", f"{elapsed:.0f} processor seconds, worth {effective:.0f} independent ones")
+        if method == "gaussian":
+            show("gaussian: error, coverage", f"{errors[method]:.3f}, {coverage:.1%}")
+    show("auto: error elsewhere", f"{errors['auto']:.3f}", "below gaussian", errors["auto"] < errors["gaussian"])
+    show("auto: 90% intervals cover", f"{coverage:.1%}", "85 to 95%", 0.85 <= coverage <= 0.95)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path, help="the folder that holds `tasks`; the stations need it")
+    parser.add_argument("--only", nargs="+", choices=["costs", "recovery", "stations"])
+    parser.add_argument("--members", type=int, help="held-out members to condition on; by default all")
+    arguments = parser.parse_args()
+    parts = {"costs": costs, "recovery": recovery}
+    if arguments.data:
+        parts["stations"] = lambda: stations(arguments.data, arguments.members)
+    elif "stations" in (arguments.only or ()):
+        parser.error("the stations need --data")
+    for name in arguments.only or parts:
+        torch.manual_seed(0)
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
