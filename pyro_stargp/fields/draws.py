@@ -15,7 +15,7 @@ from .._progress import progress_bar
 from ..distributions import forecast
 from .layout import Layout
 from .limits import check_count, check_memory
-from .writing import Piece, chunk_sizes, storable_attributes, write_pieces
+from .writing import Piece, chunk_sizes, without_dangling, write_pieces
 
 PAST_DIM = "past"
 
@@ -76,8 +76,7 @@ class Draws:
         # An array has no room for bounds, nor for a file's attributes apart from its own.
         own = draws.coords.to_dataset()
         for variable in (draws.variable, *(axis.variable for axis in draws.coords.values())):
-            kept = storable_attributes(variable.attrs, own)
-            variable.attrs = {key: value for key, value in variable.attrs.items() if str(key) in kept}
+            variable.attrs = without_dangling(variable.attrs, own)
         draws.encoding = {}
         return draws.assign_attrs({key: value for key, value in skeleton.attrs.items() if key.startswith("stargp_")})
 

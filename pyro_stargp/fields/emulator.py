@@ -186,6 +186,7 @@ class Emulator:
         Args:
             past: The first times, gaps allowed. Several members are each forecast, along a new dimension `past`.
                 Of a record longer than the blocks that the model was fitted to, the last block is used.
+                A model of one uncut record takes the past at its own time of year.
             num_draws: How many forecasts of each past.
             seed: As in `sample`.
             steps: How many times to forecast; by default the rest of the window, or one more window after a full one.
@@ -194,7 +195,10 @@ class Emulator:
         model = self._model
         if model.layout.clock is not None and model.field.structure.ordering != "time":
             raise ValueError(f"a forecast needs the past to come first; fit with {option('ordering')} set to time")
-        given = read_past(past, model.layout, model.intake, steps=steps, can_extend=model.field.can_extend)
+        record = self._first_member() if self._takes_any_length else None
+        given = read_past(
+            past, model.layout, model.intake, steps=steps, can_extend=model.field.can_extend, record=record
+        )
         return self._draw("forecast", given.grid, num_draws, seed, output, given.table)
 
     def align(self, data: Source) -> xr.DataArray:
@@ -245,6 +249,9 @@ class Emulator:
     @property
     def _takes_any_length(self) -> bool:
         return len(self._model.table) == 1 and self._model.field.can_extend
+
+    def _first_member(self) -> np.ndarray:
+        return self._model.table[0]
 
     def _refit(self, members: int, **settings: Any) -> "Emulator":
         return type(self)(estimate_model(*first_members(self._model, members), **settings))

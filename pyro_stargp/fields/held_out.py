@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,6 +18,7 @@ from .times import Clock, format_time, time_coordinate
 from .training import Intake, starting_seasons
 from .values import as_floats, check_values, label
 
+_REACH = 4  # shared regressions look back fewer times than this
 _SEASON_SLACK = 1.5  # months
 
 
@@ -56,8 +58,13 @@ def select_held_out(
     return data, axes, grid
 
 
-def read_past(source: Source, layout: Layout, intake: Intake, *, steps: int | None, can_extend: bool) -> HeldOut:
-    """Return what a forecast starts from, with the grid at the times that it is for."""
+def read_past(
+    source: Source, layout: Layout, intake: Intake, *, steps: int | None, can_extend: bool, record: Any = None
+) -> HeldOut:
+    """Return what a forecast starts from, with the grid at the times that it is for.
+
+    `record` is the table (times, places) of a model fitted to one long record. A past is then put at its own season.
+    """
     if layout.clock is None:
         raise ValueError("the model has no time, so there is nothing to forecast; use sample")
     window = len(layout.clock.ticks)
@@ -66,7 +73,10 @@ def read_past(source: Source, layout: Layout, intake: Intake, *, steps: int | No
     if intake.block is not None:
         data = _last_block(data, time, window)
     _check_spacing(time_coordinate(data, time), layout.clock)
-    _warn_of_another_season(data, axes, layout.clock, intake)
+    offset = None if record is None else layout.clock.position_in_season(time_coordinate(data, time).values[:1])
+    if offset is None:
+        offset = 0
+        _warn_of_another_season(data, axes, layout.clock, intake)
     if data.sizes[time] == window > 1 and steps is None and not can_extend:
         data = data.isel({time: slice(window // 2)})
         warnings.warn(
@@ -74,22 +84,23 @@ def read_past(source: Source, layout: Layout, intake: Intake, *, steps: int | No
             f"{window - window // 2:,} are forecast from the first {window // 2:,}; pass fewer times to choose",
             stacklevel=3,
         )
-    known = data.sizes[time]
+    known = offset + data.sizes[time]
     if steps is None:
         steps = window - known if known < window else window
     check_length(known + check_count("steps", steps, most=MAX_STEPS), layout, can_extend=can_extend)
 
     times = time_coordinate(data, time)
-    if known + steps <= window and _same_times(times.values, layout.clock.values[:known]):
+    if known + steps <= window and _same_times(times.values, layout.clock.values[offset:known]):
         grid = layout.grid.isel({str(layout.axes.time): slice(known, known + steps)})
     else:
         ticks = layout.clock.ticks_until(known + steps)
-        grid = at_times(layout, Clock.of(times).after(ticks[known:] - ticks[known - 1], layout.clock), times)
+        grid = at_times(layout, Clock.of(times).after(ticks[known:] - ticks[known - 1], layout.clock), times, known)
     members = data[axes.replicate].variable
     if len(members) > 1:
         grid = grid.assign_coords({PAST_DIM: (PAST_DIM, members.values, {"long_name": "member forecast from"})})
     grid = grid.assign_attrs(stargp_forecast_from=format_time(times.values[-1]))
-    return HeldOut(_table(data, axes, layout, intake), members, grid)
+    table = _table(data, axes, layout, intake)
+    return HeldOut(_lead_in(record[:offset], table) if offset else table, members, grid)
 
 
 def series_grid(layout: Layout, steps: int, *, can_extend: bool) -> xr.Dataset:
@@ -116,15 +127,24 @@ def check_length(length: int, layout: Layout, *, can_extend: bool) -> None:
         )
 
 
-def at_times(layout: Layout, values: np.ndarray, like: xr.DataArray) -> xr.Dataset:
-    """Return the model's coordinates at other times. What else ran along the old times is left out."""
+def at_times(layout: Layout, values: np.ndarray, like: xr.DataArray, start: int = 0) -> xr.Dataset:
+    """Return the model's coordinates at other times, from position `start` on. What else ran along time is dropped."""
     time = str(layout.axes.time)
     grid = layout.grid
     for name in layout.axes.space:
         if time in grid[name].dims:
             grid = grid.assign_coords({name: grid[name].variable.max(time, keep_attrs=True)})
     attrs = {key: value for key, value in like.attrs.items() if key not in ("bounds", "climatology", "actual_range")}
-    return grid.drop_dims(time).assign_coords({time: xr.Variable(time, values, attrs, like.encoding)})
+    name, leads = str(time_coordinate(grid, time).name), grid[time].variable
+    coords = {name: xr.Variable(time, values, attrs, like.encoding)}
+    if name != time:  # the dates stand beside the dimension's own labels, which are leads or a counter
+        labels = np.arange(start, start + len(values))
+        if len(leads) > 1 and leads.dtype.kind in "iufm" and (leads.values[1:] > leads.values[:-1]).all():
+            clock = Clock.of(xr.DataArray(leads))
+            later = clock.after(np.arange(1.0, start + len(values) - len(leads) + 1), clock)
+            labels = np.concatenate([leads.values, later])[labels]
+        coords[time] = xr.Variable(time, labels, leads.attrs)
+    return grid.drop_dims(time).assign_coords(coords)
 
 
 def _read(source: Source, layout: Layout) -> tuple[xr.DataArray, Axes]:
@@ -138,6 +158,16 @@ def _table(data: xr.DataArray, axes: Axes, layout: Layout, intake: Intake) -> np
     table = layout.table(as_floats(data, intake.missing), axes)
     check_values(table, label(data), remedy="declare it in the file as _FillValue")
     return table
+
+
+def _lead_in(earlier: Any, pasts: np.ndarray) -> np.ndarray:
+    """Put the training record's earlier times before the pasts, so that these fall at the right position.
+
+    They are only padding: those that a regression could reach from the forecast are left unknown.
+    """
+    padding = np.array(earlier, np.result_type(earlier.dtype, pasts.dtype))
+    padding[max(0, len(padding) + pasts.shape[1] - _REACH) :] = np.nan
+    return np.concatenate([np.broadcast_to(padding, (len(pasts), *padding.shape)), pasts], axis=1)
 
 
 def _last_block(data: xr.DataArray, time: str, length: int) -> xr.DataArray:

@@ -91,7 +91,9 @@ def save_model(model: Model, path: str | os.PathLike, stored: Mapping[str, Tiled
     with atomic(path, sum(array.nbytes for array in arrays.values())) as scratch:
         with netCDF4.Dataset(scratch, "w") as file:
             file.setncatts({"title": "pyro-stargp model", "stargp_version": __version__})
-            file.setncatts({"stargp_format_version": np.int32(FORMAT_VERSION), "settings": json.dumps(settings)})
+            file.setncatts(
+                {"stargp_format_version": np.int32(FORMAT_VERSION), "settings": json.dumps(settings, default=float)}
+            )
             group = file.createGroup("arrays")
             for name, array in arrays.items():
                 _write_array(group, name, array, (stored or {}).get(name))

@@ -95,6 +95,16 @@ class Clock:
             return np.array([last + timedelta(microseconds=int(shift)) for shift in microseconds])
         return _microseconds(self.values)[-1] + microseconds.astype("m8[us]")
 
+    def position_in_season(self, date: np.ndarray) -> int | None:
+        """Return the position at the time of year of `date` (1,), in the nearest year; None if there is none."""
+        if not (holds_dates(self.values) and holds_dates(date) and self.is_even):
+            return None
+        apart = np.abs((time_of_year(self.values) - time_of_year(date) + 6) % 12 - 6)
+        if not apart.min() <= max(self.step, 2 * _DAY) / _MONTH:
+            return None
+        years = np.abs(xr.DataArray(self.values).dt.year.values - xr.DataArray(date).dt.year.values)
+        return int(np.lexsort((years, apart.round(6)))[0])
+
     def describe_step(self) -> str:
         """Return the spacing in words."""
         if np.isnan(self.step):
@@ -159,7 +169,7 @@ def format_time(value: object) -> str:
 def time_of_year(dates: np.ndarray) -> np.ndarray:
     """Return how far into its year each date lies, in months."""
     parts = xr.DataArray(dates).dt
-    return parts.month.values - 1 + (parts.day.values - 1) / 31
+    return parts.month.values - 1 + (parts.day.values - 1 + parts.hour.values / 24) / 31
 
 
 def _elapsed(time: xr.DataArray) -> tuple[np.ndarray, bool]:

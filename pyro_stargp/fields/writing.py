@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -75,8 +76,6 @@ def write_pieces(path: str | os.PathLike, skeleton: xr.Dataset, pieces: Iterable
 def netcdf_variable(path: Path, skeleton: xr.Dataset) -> Iterator[Any]:
     """Write all of `skeleton` but its variable's values, and give the variable to be filled."""
     name, data, attrs, coordinates = _take_apart(skeleton)
-    if "/" in name or not (name[0].isalnum() or name[0] == "_"):
-        raise ValueError(f"NetCDF does not allow a variable named {name!r}; rename it before fitting")
     coordinates.to_netcdf(path, engine="netcdf4")
     with netCDF4.Dataset(path, "a") as file:
         dims = tuple(map(str, data.dims))
@@ -127,12 +126,22 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
 
 def storable_attributes(attrs: Mapping[Any, Any], dataset: xr.Dataset) -> dict[str, Any]:
     """Return attributes as text and numbers, without those that point to a variable that is absent."""
-    kept = {}
-    for key, value in attrs.items():
-        words = [word for word in str(value).split() if not word.endswith(":")] if key in REFERENCES else []
-        if key != "_NCProperties" and all(word in dataset.variables for word in words):
-            kept[str(key)] = _storable_value(value)
-    return kept
+    kept = without_dangling(attrs, dataset).items()
+    return {_legal_name(key): _storable_value(value) for key, value in kept if key != "_NCProperties"}
+
+
+def without_dangling(attrs: Mapping[Any, Any], dataset: xr.Dataset) -> dict[Any, Any]:
+    """Return the attributes but for those that point to a variable that `dataset` lacks."""
+
+    def resolves(pointer: object) -> bool:
+        return all(word in dataset.variables for word in str(pointer).split() if not word.endswith(":"))
+
+    return {key: value for key, value in attrs.items() if key not in REFERENCES or resolves(value)}
+
+
+def _legal_name(name: object) -> str:
+    """Return the name with an underscore for each character that NetCDF or Zarr refuses there."""
+    return re.sub(r"^\W|[/\\\x00-\x1f]|\s$|^$", "_", str(name))
 
 
 def _storable_value(value: Any) -> Any:
@@ -161,6 +170,8 @@ def is_zarr_name(path: Path) -> bool:
 
 def _take_apart(skeleton: xr.Dataset) -> tuple[str, xr.DataArray, dict[str, Any], xr.Dataset]:
     ((name, data),) = skeleton.data_vars.items()
+    if _legal_name(name) != name:
+        raise ValueError(f"a file cannot hold a variable named {name!r}; rename it before fitting")
     attrs = storable_attributes(data.attrs, skeleton)
     pointed_to = {word for variable in skeleton.variables.values() for word in referenced(variable.attrs, _NOT_AXES)}
     pointed_to |= {str(key) for key in data.coords if "grid_mapping_name" in data[key].attrs}

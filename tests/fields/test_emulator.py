@@ -206,3 +206,25 @@ def test_what_cannot_fit_is_refused_before_it_is_allocated(emulator, monkeypatch
         quick_fit(huge(2, 10**5, 10**5))
     with pytest.raises(ValueError, match=r"6\.5 GB.*output="):
         emulator.sample(10**7)
+
+
+@pytest.mark.parametrize("length", [1, 6])
+def test_a_model_of_one_record_forecasts_from_the_right_season(length):
+    def months(start, count, seed):
+        data = record(count, seed=seed).assign_coords(time=xr.date_range(start, periods=count, freq="MS"))
+        return data + 20 * np.cos(data.time.dt.month * np.pi / 6)
+
+    later = months("2031-07-01", length + 6, seed=1)
+    forecast = quick_fit(months("2001-01-01", 120, seed=0), method="auto").forecast(later[:length], 20, steps=6, seed=0)
+    np.testing.assert_array_equal(forecast.time, later.time[length:])
+    assert abs(forecast.mean("member") - later[length:]).mean() < 4
+
+
+def test_leads_and_their_dates_both_go_on(shared):
+    data = ensemble(6, 8).rename(time="step")
+    dates = ("step", data.step.values, {"standard_name": "time"})
+    data = data.assign_coords(valid_time=dates, step=np.arange(8) * np.timedelta64(1, "D"))
+    forecast = quick_fit(data, method="auto", share=True).forecast(data[0, :6], 1, steps=4, seed=0)
+    np.testing.assert_array_equal(forecast.step, np.arange(6, 10) * np.timedelta64(1, "D"))
+    np.testing.assert_array_equal(forecast.valid_time, xr.date_range("2001-01-07", periods=4))
+    np.testing.assert_allclose(forecast, shared.forecast(ensemble(6, 8)[0, :6], 1, steps=4, seed=0))

@@ -71,10 +71,13 @@ def test_forecasts_of_other_dates_keep_the_calendar(archive, tmp_path):
 @pytest.mark.parametrize("name", ["draws.nc", "draws.zarr"])
 def test_stations_and_attributes_that_netcdf_lacks(name, tmp_path):
     data = stations(ensemble()).assign_attrs(checked=True, origin={"run": 1}, note=None, tags=["a", "b"])
+    data.attrs["wet/dry"] = "no"
     quick_fit(data).save(tmp_path / "model.nc")
     draws = sg.Emulator.load(tmp_path / "model.nc").sample(2, output=tmp_path / name)
     xr.testing.assert_identical(draws.lon, data.lon)
-    assert json.loads(draws.origin) == {"run": 1} and draws.tags == ["a", "b"]
+    assert json.loads(draws.origin) == {"run": 1} and draws.tags == ["a", "b"] and draws.wet_dry == "no"
+    with pytest.raises(ValueError, match="rename it"):
+        quick_fit(data.rename("a/b")).sample(1, output=tmp_path / name)
 
 
 def test_streaming_needs_no_more_memory_for_more(shared, tmp_path, monkeypatch):
