@@ -4,10 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..regression import FactorCache, Prior, Regressions
+from ..regression import FactorCache, Prior, Regressions, Rows
+from .batching import broadcast_shapes
 from .guards import refuse_tracing
 from .hyperparameters import Hyperparameters
 from .recipe import Recipe
@@ -45,8 +47,8 @@ class Autoregression:
         self.backend, self.memory_budget = backend, memory_budget
         self._member_axis = y.dim() - len(recipe.structure.shape) - 1
         self._data_shape = y.shape[: self._member_axis]
-        self.batch_shape = torch.broadcast_shapes(self._data_shape, () if theta is None else theta.batch_shape)
-        self._tables: dict[int, Tensor] = {}
+        self.batch_shape = broadcast_shapes(self._data_shape, () if theta is None else theta.batch_shape)
+        self._tables: dict[int, list[Tensor]] = {}
         self._kept: dict[int, _Kept] = {}
         self._data_version: int | None = None
         self._theta_version: Any = None
@@ -93,31 +95,47 @@ class Autoregression:
         if element not in self._kept:
             share = self.memory_budget // (self.batch_shape.numel() * len(self.recipe.blocks))
             self._kept[element] = _Kept([FactorCache(share) for _ in self.recipe.blocks])
-        kept, table = self._kept[element], self._table(element)
+        kept, tables = self._kept[element], self._training_tables(element)
 
         differentiate = theta is not None and theta.requires_grad
         priors = None if differentiate else kept.priors
         if priors is None:
             own_theta = None if theta is None else theta.expand(*self.batch_shape, 6).reshape(-1, 6)[element]
-            priors = [block.prior(own_theta, self.recipe.variant, table) for block in self.recipe.blocks]
+            priors = [block.prior(own_theta, self.recipe.variant, tables[0]) for block in self.recipe.blocks]
             kept.priors = kept.priors if differentiate else priors
         return [
-            Regressions(block.design, prior, table, block.rows, backend=self.backend, cache=cache)
-            for block, prior, cache in zip(self.recipe.blocks, priors, kept.caches, strict=True)
+            Regressions(block.design, prior, table, backend=self.backend, cache=cache)
+            for block, prior, table, cache in zip(self.recipe.blocks, priors, tables, kept.caches, strict=True)
         ]
 
-    def _table(self, element: int) -> Tensor:
+    def _training_tables(self, element: int) -> list[Tensor]:
+        """Each block's table, with a column for each of its training rows."""
         members = self.y.reshape(-1, *self.y.shape[self._member_axis :]) if self._data_shape else self.y[None]
         owners = torch.arange(len(members), device="cpu").reshape(self._data_shape).expand(self.batch_shape)
         owner = int(owners.flatten()[element])
         if self.theta is None:
-            return self.y.new_zeros((self.recipe.structure.size, 0), dtype=torch.float64)
+            return [self.y.new_zeros((self.recipe.structure.size, 0), dtype=torch.float64)] * len(self.recipe.blocks)
         if self.y.requires_grad and torch.is_grad_enabled():
-            return self.standardization.to_table(members[owner])
+            return self._standardize(members[owner])
         if owner not in self._tables:
             with torch.inference_mode(False), torch.no_grad():
-                self._tables[owner] = self.standardization.to_table(members[owner])
+                self._tables[owner] = self._standardize(members[owner])
         return self._tables[owner]
+
+    def _standardize(self, members: Tensor) -> list[Tensor]:
+        if self.recipe.shared_rows is None:
+            return [self.standardization.to_table(members)]
+        return [self._shared_table(members, rows, frame + 1) for frame, rows in enumerate(self.recipe.shared_rows)]
+
+    def _shared_table(self, members: Tensor, rows: Rows, num_frames: int) -> Tensor:
+        """Only the frames that `rows` name, which on a large field are a small part of all."""
+        starts = rows.shifts // self.recipe.frame_size
+        table = members.new_empty((num_frames * self.recipe.frame_size, len(rows)), dtype=torch.float64)
+        for start in np.unique(starts).tolist():
+            own = np.flatnonzero(starts == start)
+            frames = members[rows.columns[own].tolist(), start : start + num_frames]
+            table[:, own.tolist()] = self.standardization.window(start, start + num_frames).to_table(frames)
+        return table
 
     def _forget_if_changed(self, theta: Tensor | None) -> None:
         """Drop what is kept once an optimiser, or anything else, has updated θ or the data in place."""

@@ -40,6 +40,14 @@ def apply_by_element(
     return result.reshape((*batch_shape, *result.shape[1:]))
 
 
+def broadcast_shapes(*shapes: tuple[int, ...]) -> torch.Size:
+    """As `torch.broadcast_shapes`, whose first call spends most of a second on importing SymPy."""
+    try:
+        return torch.Size(np.broadcast_shapes(*shapes))
+    except ValueError as error:
+        raise RuntimeError(error) from None
+
+
 def number_elements(batch_shape: torch.Size) -> np.ndarray:
     """The `elements` of a batch in which every position has parameters of its own."""
     return np.arange(batch_shape.numel()).reshape(batch_shape)

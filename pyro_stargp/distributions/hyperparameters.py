@@ -8,6 +8,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .batching import broadcast_shapes
+
 # The mean and standard deviation of each hyperparameter's normal prior.
 _PRIOR = {"d1": (-1, 2), "d2": (0, 1), "sigma1": (-2, 3), "sigma2": (0, 1), "q": (-1, 1), "gamma": (0, 1.5)}
 
@@ -66,7 +68,7 @@ class Hyperparameters:
     def batch_shape(self) -> torch.Size:
         """The shape to which the six values broadcast."""
         shapes = {value.shape for value in self.as_dict().values() if isinstance(value, Tensor)}
-        return shapes.pop() if len(shapes) == 1 else torch.broadcast_shapes(*shapes)
+        return shapes.pop() if len(shapes) == 1 else broadcast_shapes(*shapes)
 
     def as_dict(self) -> dict[str, float | Tensor]:
         """Return the six values by name."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from .autoregression import Autoregression
-from .batching import apply_by_element
+from .batching import apply_by_element, broadcast_shapes
 from .checks import check_trailing_shape
 from .guards import refuse_misaligned_draws
 from .student import normal_to_student, student_log_prob, student_to_normal
@@ -49,7 +49,7 @@ class AutoregressiveTransform(Transform):
         return AutoregressiveTransform(self.autoregression, self.window, self.elements, self.past, cache_size)
 
     def forward_shape(self, shape: tuple[int, ...]) -> torch.Size:
-        return torch.broadcast_shapes(shape, (*self.batch_shape, *self.window.shape))
+        return broadcast_shapes(shape, (*self.batch_shape, *self.window.shape))
 
     inverse_shape = forward_shape
 
@@ -114,7 +114,7 @@ class AutoregressiveTransform(Transform):
     def _advance(self, past: Tensor, frames: Tensor, window: Window) -> Tensor:
         """Append standardised frames to the past, and keep those that `window` looks back on."""
         axis = -self.event_dim
-        batch_shape = torch.broadcast_shapes(past.shape[:axis], frames.shape[:axis])
+        batch_shape = broadcast_shapes(past.shape[:axis], frames.shape[:axis])
         joined = torch.cat([part.expand(*batch_shape, *part.shape[axis:]) for part in (past, frames)], dim=axis)
         needed = window.start - window.origin
         return joined.narrow(axis, joined.shape[axis] - needed, needed)
