@@ -132,6 +132,11 @@ class ClusterEmulator(Emulator):
     def distribution(self) -> Any:
         raise ValueError("a Pyro distribution holds all the training data; save the model, and load it with no client")
 
+    def _first_member(self) -> np.ndarray:
+        # It only pads a past, at times that no regression reaches, so its first frame serves for all.
+        store = self._data.store
+        return np.broadcast_to(store.read_points(np.arange(store.num_places))[:, 0], store.field_shape)
+
     def _refit(self, members: int, **settings: Any) -> "ClusterEmulator":
         del settings["device"]
         data, intake = self._data, self._model.intake
