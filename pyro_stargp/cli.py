@@ -5,6 +5,7 @@ The layers beneath are imported inside the commands, so that `--help` does not w
 
 import argparse
 import json
+import os
 import signal
 import sys
 import threading
@@ -42,7 +43,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         return _fail("out of memory; use fewer members or a smaller region", SYSTEM_FAILURE)
     except KeyboardInterrupt:
-        return _fail("interrupted", INTERRUPTED)
+        _fail("interrupted", INTERRUPTED)
+        if argv is None:  # all is cleaned up by now, and unloading torch would take another second
+            os._exit(INTERRUPTED)
+        return INTERRUPTED
     for message in dict.fromkeys(_one_line(warning.message) for warning in caught):
         print(f"stargp: warning: {message}", file=sys.stderr)
     # A terminal without Greek letters still gets the rest.
@@ -222,7 +226,9 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add("--share", action=argparse.BooleanOptionalAction, help="share each place's regression across time")
     add("--shrink", action=argparse.BooleanOptionalAction, help="shrink toward the Gaussian baseline")
     add("--pool", action=argparse.BooleanOptionalAction, help="pool means and scales over time")
-    add("--neighbors", choices=("nearest", "resolution"), help="which earlier values each is conditioned on")
+    add(
+        "--neighbors", choices=("nearest", "resolution", "upstream"), help="which earlier values each is conditioned on"
+    )
 
 
 def _selection(text: str) -> tuple[str, str]:
@@ -257,7 +263,7 @@ def _one_line(message: object) -> str:
 
 
 def _fail(message: object, status: int) -> int:
-    print(f"stargp: error: {_one_line(message)}", file=sys.stderr)
+    print(f"stargp: error: {_one_line(message)}", file=sys.stderr, flush=True)
     return status
 
 
