@@ -11,6 +11,7 @@ from ..regression import Prior
 
 # A kernel constant this large acts as a flat prior on the intercept, to six digits.
 FLAT_INTERCEPT = 1e6
+_LOG_LEAST_NOISE_SHARE = math.log(1e-7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,8 @@ class Variant:
 
     The linear kernel is multiplied by `exp(linear1 + linear2 log l)`. The noise variance has a prior standard deviation
     of `noise_spread` times its mean. `intercept` is the intercept's prior variance, in units of the noise variance.
-    With `level_off`, prior variances stop growing at 1, the variance of a standardised field.
+    With `level_off`, prior variances stop growing at 1, the variance of a standardised field, and the noise stays
+    large enough beside the kernel for rows that repeat to be factored.
 
     A calibrated predictive has `tail_degrees` degrees of freedom in place of 2α', and its scale times `inflation`.
     """
@@ -58,14 +60,16 @@ def regression_prior(
     d1, d2, sigma1, sigma2, q, gamma = theta.unbind()
     log_noise = d1 + d2.exp() * log_spacing
     log_nonlinear = sigma1 + sigma2.exp() * log_spacing
+    log_linear = variant.linear1 + variant.linear2 * log_spacing
     if variant.level_off:
-        log_noise, log_nonlinear = _level_off(log_noise), _level_off(log_nonlinear)
+        log_nonlinear = _level_off(log_nonlinear)
+        log_noise = _level_off(log_noise).logaddexp(log_linear.logaddexp(log_nonlinear) + _LOG_LEAST_NOISE_SHARE)
 
     def everywhere(value: float | Tensor) -> Tensor:
         return torch.as_tensor(value, dtype=theta.dtype, device=theta.device).expand(log_spacing.shape)
 
     return Prior(
-        linear=has_inputs * torch.exp(variant.linear1 + variant.linear2 * log_spacing - log_noise),
+        linear=has_inputs * torch.exp(log_linear - log_noise),
         nonlinear=has_inputs * torch.exp(log_nonlinear - log_noise),
         constant=everywhere(FLAT_INTERCEPT if variant.flat_intercept else variant.intercept),
         decay=everywhere(q.exp() / 2),

@@ -84,9 +84,15 @@ def _name(share: bool, shrink: bool) -> str:
 
 def _describe(setting: Setting, matern: PriorMean | None, share: bool) -> tuple[dict[str, str], dict[str, Any]]:
     """The summary's lines that both methods have, and the options that repeat their choices."""
-    pooling, matched = setting.pooling, setting.num_lags is not None
+    pooling = setting.pooling
+    matched = f"matched to each point's resolution, {setting.num_lags} step(s) back"
+    neighbors = {
+        "nearest": "as given",
+        "resolution": matched,
+        "upstream": f"{matched}, and the closest: the field moves",
+    }
     lines = {
-        "neighbours": f"matched to each point's resolution, {setting.num_lags} step(s) back" if matched else "as given",
+        "neighbours": neighbors[setting.neighbors],
         "mean and scale": describe_pooling(pooling),
     }
     if share and len(setting.units.loc) > 1:
@@ -98,4 +104,4 @@ def _describe(setting: Setting, matern: PriorMean | None, share: bool) -> tuple[
         )
     if matern is not None:
         lines["Gaussian process"] = describe_matern(matern.finest.point, has_time=setting.structure.time is not None)
-    return lines, {"share": share, "pool": pooling.own_share < 1, "neighbors": "resolution" if matched else "nearest"}
+    return lines, {"share": share, "pool": pooling.own_share < 1, "neighbors": setting.neighbors}

@@ -20,6 +20,8 @@ from .theta import Search
 
 _SAMPLE_VALUES = 16_000
 _TOLERANCE = 3e-4
+# How far the log of the typical noise variance may fall below its first guess.
+_NOISE_REACH = 4.0
 _JUDGED_PLACES = 120
 _JUDGED_FRAMES = 12
 
@@ -43,8 +45,7 @@ class Candidate:
         sample = _sample(setting, recipe, len(recipe.blocks) - 1, prior_mean)
         variant = Variant(level_off=True, flat_intercept=not (share or setting.pooling.is_pooled))
         search = Search.around(sample, variant, learn_variant=True, backend=backend)
-        start = search.start(sample) if start is None else start
-        optimum = maximize(search.objective(sample), start, search.bounds, tolerance=_TOLERANCE, name="Fitting θ")
+        optimum = _maximize(search, sample, start)
         theta, variant = search.result(optimum)
         leverage = setting.pooling.leverage(setting.members)
         variant = calibrate(sample, theta.as_tensor(sample.table.device), variant, leverage, backend)
@@ -60,8 +61,7 @@ class Candidate:
         """Fit θ anew to the first frame. Under the later frames' θ, its coarse values can be drawn far too wide."""
         sample = _sample(setting, self._bare(setting), 0, self.prior_mean)
         search = Search.around(sample, replace(self.variant, inflation=1.0), learn_variant=False, backend=backend)
-        start = search.pack(self.theta)
-        optimum = maximize(search.objective(sample), start, search.bounds, tolerance=_TOLERANCE, name="Fitting θ")
+        optimum = _maximize(search, sample, search.pack(self.theta))
         return (search.result(optimum)[0].as_tensor() - self.theta.as_tensor()).numpy()
 
     def score(self, setting: Setting, held_out: Members, backend: str) -> float:
@@ -93,6 +93,14 @@ class Candidate:
             return block.take(places), held_out.rows(numbers.ravel()), weight
         positions = (later[:, None] + setting.num_lags) * setting.places_per_frame + places
         return block.take(positions.ravel()), None, np.tile(weight, len(later))
+
+
+def _maximize(search: Search, sample: Sample, start: np.ndarray | None) -> Optimum:
+    """Search with a floor under the noise: tied values make rows repeat, and the likelihood then has no maximum."""
+    guess, bounds = search.start(sample), search.bounds
+    bounds[0, 0] = guess[0] - _NOISE_REACH
+    start = guess if start is None else start
+    return maximize(search.objective(sample), start, bounds, tolerance=_TOLERANCE, name="Fitting θ")
 
 
 def _sample(setting: Setting, recipe: Recipe, frame: int, prior_mean: PriorMean | None) -> Sample:

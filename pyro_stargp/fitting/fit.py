@@ -57,7 +57,8 @@ def fit(
         shrink: Whether the regressions are shrunk toward the Gaussian baseline.
         pool: Whether means and scales are pooled over time.
         neighbors: "resolution" lets a value see, in earlier times, only places at its own resolution or coarser, which
-            keeps large-scale variability under time ordering. "nearest" keeps the structure's own sets.
+            keeps large-scale variability under time ordering. "upstream" adds the closest places, for fields that move.
+            "nearest" keeps the structure's own sets.
         period: The length of a year, or other cycle, in time steps.
         backend: The engine: "simd" (CPU), "torch" (any device), or "auto" for the faster one.
         memory_budget: Bytes that the result may spend on keeping factors between calls.

@@ -18,6 +18,9 @@ from .options import Options
 from .paper import fit_paper
 
 METHODS = ("auto", "paper", "gaussian")
+_MOST_TRIAL_VALUES = 100_000
+_TRIAL_DRAWS = 5
+_EXPLOSION = 5.0
 
 
 def fit_latent(
@@ -57,7 +60,27 @@ def fit_members(
     autoregression = Autoregression(
         estimate.recipe, estimate.standardization, estimate.theta, y, backend=backend, memory_budget=memory_budget
     )
-    return TransportMap.from_autoregression(autoregression, summarize(method, estimate, len(y)))
+    summary = summarize(method, estimate, len(y))
+    if method == "auto" and members.in_memory and structure.size <= _MOST_TRIAL_VALUES and _explodes(autoregression):
+        summary.lines["warning"] = (
+            "Trial draws run far outside the data's range; if many values are tied or the data are very skewed, "
+            'use marginal="flexible".'
+        )
+        warnings.warn(summary.lines["warning"], FitWarning, stacklevel=3)
+    return TransportMap.from_autoregression(autoregression, summary)
+
+
+def _explodes(autoregression: Autoregression) -> bool:
+    """Whether a few draws stray many times farther from the mean than any member. No score would reveal it."""
+    y, units = autoregression.y, autoregression.standardization
+    noise = np.random.default_rng(0).standard_normal((_TRIAL_DRAWS, *y.shape[1:]))
+    # A throwaway copy, so that the fitted map starts with nothing kept.
+    trial = Autoregression(
+        autoregression.recipe, units, autoregression.theta, y, backend=autoregression.backend, memory_budget=2**28
+    )
+    draws = TransportMap.from_autoregression(trial, None).transform(torch.as_tensor(noise, device=y.device))
+    farthest = max(float(units.to_table(member[None]).abs().max()) for member in y)
+    return not float(units.to_table(draws).abs().max()) < _EXPLOSION * max(farthest, 4.0)
 
 
 def summarize(method: str, estimate: Estimate, num_members: int) -> FitSummary:

@@ -26,7 +26,7 @@ class Options:
         """Refuse settings that are unknown, or that cannot hold for this method, structure and ensemble."""
         for name in ("share", "shrink", "pool"):
             check_choice(name, getattr(self, name), (None, True, False))
-        check_choice("neighbors", self.neighbors, (None, "nearest", "resolution"))
+        check_choice("neighbors", self.neighbors, (None, "nearest", "resolution", "upstream"))
         if self.period is not None and not (isinstance(self.period, Real) and 0 < self.period < math.inf):
             raise ValueError(f"period is {self.period!r}; pass the length of the cycle in time steps.")
         for name in (name for name in _UNUSED[method] if asdict(self)[name] is not None):
@@ -39,11 +39,12 @@ class Options:
             )
         if self.pool and not (structure.has_fixed_places and structure.shape[0] > 1):
             raise ValueError(f"pool=True {_NEEDS_FRAMES}; leave it out.")
-        if self.neighbors == "resolution" and not repeats_each_frame(structure):
-            raise ValueError(f'neighbors="resolution" {_NEEDS_FRAMES}, and ordering="time"; leave it out.')
+        if self.neighbors in ("resolution", "upstream") and not repeats_each_frame(structure):
+            raise ValueError(f'neighbors="{self.neighbors}" {_NEEDS_FRAMES}, and ordering="time"; leave it out.')
         if self.share and not self.can_share(structure):
             raise ValueError(
-                f'share=True {_NEEDS_FRAMES}, even steps, ordering="time" and neighbors="resolution"; leave it out.'
+                f'share=True {_NEEDS_FRAMES}, even steps, ordering="time" and neighbors other than "nearest"; '
+                "leave it out."
             )
         if num_members == 1 and not (self.can_share(structure) and self.share is not False and self.pool is not False):
             raise ValueError(

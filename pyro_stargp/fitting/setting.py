@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..distributions.linear import ridge
 from ..distributions.recipe import Block, Recipe
 from ..distributions.standardization import Standardization
 from ..geometry import Structure
@@ -18,6 +19,10 @@ from .sample import Sample, evenly_spaced, stratified_positions
 SHARED_ROWS = 160
 _POOLING_VALUES = 200_000
 _MOST_LAGS = 3
+_COMPARED_PLACES = 100
+_VAGUE_SPREAD = 100.0
+# In nats per value. Upstream neighbours crowd out others, and make large fields slower to draw.
+_UPSTREAM_GAIN = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,7 @@ class Setting:
     """
 
     structure: Structure
+    neighbors: str
     num_lags: int | None
     members: Members
     pooling: Pooling
@@ -36,7 +42,7 @@ class Setting:
 
     @classmethod
     def prepare(cls, structure: Structure, members: Members, options: Options) -> "Setting":
-        """Set aside constants and copies, choose the pooling, and match the conditioning sets to the resolution."""
+        """Set aside constants and copies, and choose the pooling and the conditioning sets."""
         pool = options.pool is not False and members.num_frames > 1
         constant, source = find_constants(members, pooled=pool), find_copies(structure, members)
         idle = constant.all(axis=0) if repeats_each_frame(structure) else constant
@@ -45,19 +51,36 @@ class Setting:
         structure = structure.without(np.broadcast_to(idle, constant.shape).reshape(structure.shape))
 
         pooling = _choose_pooling(structure, members, options.period) if pool else no_pooling()
-        num_lags = None
-        if options.matches_resolution(structure):
-            # One frame back does best where it fills the conditioning set; a few stations leave room for more.
-            places = len(structure.order) // members.num_frames
-            num_lags = int(
-                np.clip(structure.num_neighbors // places, 1, np.clip(members.num_frames // 8, 1, _MOST_LAGS))
-            )
-            structure = match_resolution(structure, num_lags)
         # A window that holds a whole cycle can repeat it, whatever shape its mean has.
         spans_cycle = options.period is not None and 2 <= options.period <= members.num_frames / 0.97
         period = pooling.mean.period or pooling.spread.period or (options.period if spans_cycle else None)
         units = replace(standardize(members, pooling, constant), source=source, period=period)
-        return cls(structure, num_lags, members, pooling, constant, units)
+        given = cls(structure, "nearest", None, members, pooling, constant, units)
+        if not options.matches_resolution(structure):
+            return given
+        if options.neighbors is not None:
+            return given._matched(options.neighbors)
+        plain = given._matched("resolution")
+        if plain.num_rows(plain.num_lags or 0) < 2 * structure.num_neighbors:
+            return plain
+        upstream = given._matched("upstream")
+        return upstream if upstream._linear_loss() < plain._linear_loss() - _UPSTREAM_GAIN else plain
+
+    def _matched(self, neighbors: str) -> "Setting":
+        # One frame back does best where it fills the conditioning set; a few stations leave room for more.
+        most = np.clip(self.members.num_frames // 8, 1, _MOST_LAGS)
+        num_lags = int(np.clip(self.structure.num_neighbors // self.places_per_frame, 1, most))
+        structure = match_resolution(self.structure, num_lags, upstream=neighbors == "upstream")
+        return replace(self, structure=structure, neighbors=neighbors, num_lags=num_lags)
+
+    def _linear_loss(self) -> float:
+        """The log of the error that linear regressions on the conditioning sets leave, at some of the places."""
+        block = self.recipe(2 * SHARED_ROWS).blocks[-1]
+        positions, weight = self.pick(block, _COMPARED_PLACES)
+        sample = self.gather(block.take(positions), weight)
+        zero = sample.table.new_zeros(sample.block.design.inputs.shape)
+        _, misfit, _ = ridge(sample.block.design, None, sample.table, zero, zero + _VAGUE_SPREAD)
+        return float(np.average((misfit + 1e-12).log().cpu().numpy(), weights=weight)) / 2
 
     def with_members(self, members: Members) -> "Setting":
         """The same, with the means and scales of other members."""

@@ -6,6 +6,7 @@ frames, only places of its own resolution or coarser, so that its stencil has th
 """
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .structure import Structure
 
@@ -13,6 +14,8 @@ from .structure import Structure
 _COARSEST = 16
 # One time step counts as this many local spacings.
 _STEP_IN_SPACINGS = 1.5
+# In a field that moves, one of this many closest places held a moment ago what a place holds now.
+_UPSTREAM = 4
 
 
 def repeats_each_frame(structure: Structure) -> bool:
@@ -32,10 +35,11 @@ def has_even_steps(structure: Structure) -> bool:
     return bool(steps.max() < 1.25 * steps.min())
 
 
-def match_resolution(structure: Structure, num_lags: int) -> Structure:
+def match_resolution(structure: Structure, num_lags: int, *, upstream: bool = False) -> Structure:
     """Give a structure that repeats each frame new conditioning sets, which reach `num_lags` frames back.
 
-    From frame `num_lags` on, each place has the same stencil in every frame. Spacings are those in space.
+    From frame `num_lags` on, each place has the same stencil in every frame. Spacings are those in space. With
+    `upstream`, a place also sees its closest places in earlier frames, however fine they are.
     """
     num_frames, width = structure.shape[0], structure.num_neighbors
     count = len(structure.order) // num_frames
@@ -44,6 +48,10 @@ def match_resolution(structure: Structure, num_lags: int) -> Structure:
 
     ranks, distances = [structure.neighbors[:count]], [_distances(places, structure.neighbors[:count])]
     visible = _visible_places(structure.neighbors[:count])
+    if upstream:
+        closest = _closest_places(places)
+        is_new = (closest[:, :, None] != visible[:, None]).all(axis=-1)
+        visible = np.hstack([visible, np.where(is_new, closest, -1)])
     across = _distances(places, visible)
     step = _STEP_IN_SPACINGS * spacing[:, None]
     neighbors = np.empty((num_frames, count, width), dtype=np.int32)
@@ -72,6 +80,13 @@ def _visible_places(earlier: np.ndarray) -> np.ndarray:
     visible[:coarsest] = -1
     visible[:coarsest, :coarsest] = np.arange(coarsest)
     return visible
+
+
+def _closest_places(places: np.ndarray) -> np.ndarray:
+    """The ranks of each place's closest others. Ties, which a grid is full of, go to the coarser place."""
+    distances, ranks = KDTree(places).query(places, k=np.arange(1, min(3 * _UPSTREAM, len(places)) + 1))
+    relative = (distances / distances[:, -1:].clip(min=np.finfo(float).tiny)).round(6)
+    return np.take_along_axis(ranks, np.lexsort((ranks, relative))[:, 1 : _UPSTREAM + 1], axis=1)
 
 
 def _distances(places: np.ndarray, ranks: np.ndarray) -> np.ndarray:

@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
 import pyro_stargp as sg
+from pyro_stargp.distributions.autoregression import Autoregression
+from pyro_stargp.fitting.latent import _explodes
 from tests.fitting.simulated import covariance, simulate
 
 METHODS = ["auto", "paper", "gaussian"]
@@ -42,6 +46,29 @@ def test_a_nonlinear_field_is_scored_far_better_than_by_the_baseline():
         y[:, frame] = torch.cos(3 * y[:, frame - 1]) + 0.1 * y[:, frame]
     auto, gaussian = (sg.fit(structure, y[:8], method, marginal="identity") for method in ("auto", "gaussian"))
     assert (auto.log_prob(y[8:]) - gaussian.log_prob(y[8:])).mean() / structure.size > 0.1
+
+
+def test_a_field_that_moves_gets_upstream_neighbours():
+    structure = sg.build_structure(np.arange(64.0)[:, None], np.arange(8.0)[:, None], ordering="time", num_neighbors=8)
+    still = normals(20, 8, 64)
+    moving = still.clone()
+    for frame in range(1, 8):
+        moving[:, frame] = 0.95 * moving[:, frame - 1].roll(1, dims=-1) + 0.3 * still[:, frame]
+    assert sg.fit(structure, still).summary.options["neighbors"] == "resolution"
+    draws = sg.fit(structure, moving).transform(normals(20, 8, 64))
+    assert (draws[:, 1:, 1:] * draws[:, :-1, :-1]).mean() / draws.square().mean() == pytest.approx(0.95, abs=0.05)
+
+
+def test_draws_that_explode_are_reported():
+    _, structure, y = simulate(12, num_frames=4)
+    field = sg.fit(structure, y)
+    source = field.triangular.autoregression
+    assert not _explodes(source)
+    assert _explodes(
+        Autoregression(
+            replace(source.recipe, weights=5 * source.recipe.weights), source.standardization, field.theta, y
+        )
+    )
 
 
 def test_sharing_is_given_up_where_the_dependence_changes_with_time():
@@ -178,3 +205,9 @@ def test_impossible_options_are_refused(layout, num_members, options, message):
     structure = layouts()[layout]
     with pytest.raises(ValueError, match=message):
         sg.fit(structure, normals(num_members, *structure.shape), **options)
+
+
+def test_tied_values_taken_as_a_density_keep_finite_scores():
+    _, structure, y = simulate(24)
+    tied = (y + 2 * y.mean(dim=-1, keepdim=True)).clamp(min=0.0)
+    assert sg.fit(structure, tied[:20], marginal="identity").log_prob(tied[20:]).isfinite().all()
