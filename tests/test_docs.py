@@ -29,10 +29,10 @@ MODULES = [module.name for module in pkgutil.walk_packages(pyro_stargp.__path__,
 
 FENCE = re.compile(r"^ *```(\w*).*\n((?:.*\n)*?) *```$", re.MULTILINE)
 SHELLS = ("sh", "bash", "console")
-NOT_CODE = ("", "text", "json", "bibtex")
+NOT_CODE = ("text", "json", "bibtex")
 INSTALLS_OR_CHECKS = re.compile(
-    r"(\w+=\S+ )*(python3? -m )?"
-    r"(pip install|git clone|cd|venv|pytest|tests\.perf\.\w+|ruff|mypy|lint-imports|mkdocs|(sh |bash )?\.ci/\S+)( |$)"
+    r"(\w+=\S+ )*(python3? (-m )?)?"
+    r"(pip install|git clone|cd|run\.py (demo|test)|bash \.ci/\S+|pytest|ruff|mypy|mkdocs|tests\.perf\.\w+)( |$)"
 )
 
 
@@ -61,7 +61,7 @@ def run_page(page):
             for words in commands_of(code):
                 run_command(words)
         else:
-            assert language in NOT_CODE, f"{page.name}:{offset}: a {language} block cannot be run"
+            assert language in NOT_CODE, f"{page.name}:{offset}: mark this block as python, sh or text"
 
 
 def run_command(words):
