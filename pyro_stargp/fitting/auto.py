@@ -16,7 +16,7 @@ from .options import Options
 from .prior_mean import PriorMean
 from .setting import Setting
 
-_FEWEST_TO_HOLD_OUT = 4
+_FEWEST_TO_HOLD_OUT = 3
 # Sharing also gives series of any length, so it is kept unless it costs this many nats per value.
 _SHARING_BONUS = 0.01
 
@@ -72,7 +72,9 @@ def fit_auto(structure: Structure, members: Members, options: Options, backend: 
 def _choices(setting: Setting, options: Options, *, can_shrink: bool) -> list[tuple[bool, bool]]:
     """The (share, shrink) pairs that are open, the one that needs the fewest members first."""
     can_share = options.can_share(setting.structure)
-    shares = [share for share in (True, False) if options.share in (None, share) and (can_share or not share)]
+    # Two members centred at each time are mirror images, which a shared regression would take for an absence of noise.
+    order = (False, True) if len(setting.members) == 2 and not setting.pooling.is_pooled else (True, False)
+    shares = [share for share in order if options.share in (None, share) and (can_share or not share)]
     shrinks = [shrink for shrink in (True, False) if options.shrink in (None, shrink) and (can_shrink or not shrink)]
     # With the rows of all times to learn from, a shared regression loses nothing by a prior whose strength is learned.
     return [pair for pair in product(shares, shrinks) if pair != (True, False) or shrinks == [False]]

@@ -20,6 +20,10 @@ _WORTHWHILE_GAIN = 0.005
 _MOST_FOLDS = 4
 # How much of a place's own course of the log variance is kept; the rest is the course common to all places.
 _OWN_SHARES = (0.0, 0.5, 0.85)
+_MOST_SPREAD_COEFFICIENTS = 13
+_VALUES_PER_COEFFICIENT = 10
+# A place keeps a mean for each time where the common shape misses it by this many times its sampling variance.
+_CLEAR_MISFIT = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,21 +66,33 @@ def choose_pooling(series: Tensor, neighbors: Tensor, times: np.ndarray, period:
     mean = _simplest_adequate(bases, [_mean_loss(both, basis) for basis in bases])
     squares = _unit_variance(series - _project(series.mean(dim=0), mean), centre=False).square()
     options = [(bases[0], 0.0)] + [(basis, share) for share in _OWN_SHARES for basis in bases[1:]]
-    options = [option for option in options if option[0].size(len(times)) <= 13]
+    # Members centred on one mean are not independent, so cross-validation alone would allow too much.
+    most = min((len(series) * len(times) - mean.size(len(times))) / _VALUES_PER_COEFFICIENT, _MOST_SPREAD_COEFFICIENTS)
+    options = [
+        (basis, share)
+        for basis, share in options
+        if basis.size(len(times)) <= (most if share else _MOST_SPREAD_COEFFICIENTS)
+    ]
     spread = _simplest_adequate(options, [_spread_loss(squares, *option) for option in options])
     return Pooling(mean, *spread)
 
 
 def standardize(members: Members, pooling: Pooling, constant: np.ndarray) -> Standardization:
     """Estimate the mean and scale of every value; those that are `constant` (frames, places) get scale 0."""
-    num_frames = members.num_frames
+    num_frames, leverage = members.num_frames, pooling.leverage(members)
 
     def moments(values: Tensor) -> Tensor:
-        loc = _project(values.mean(dim=0), pooling.mean)
-        return torch.stack([loc, (values - loc).square().mean(dim=0), values[0]])
+        own = values.mean(dim=0)
+        loc = _project(own, pooling.mean)
+        squares = (values - loc).square().mean(dim=0) / (1 - leverage)
+        if len(values) > 2 and 1 < pooling.mean.size(num_frames) < num_frames:
+            between = values.var(dim=0)
+            misfits = (own - loc).square().mean(dim=0) > _CLEAR_MISFIT * between.mean(dim=0) / len(values)
+            loc, squares = own.where(misfits, loc), between.where(misfits, squares)
+        return torch.stack([loc, squares, values[0]])
 
     loc, squares, first = members.by_place(moments)
-    squares = np.where(constant, 0.0, squares / (1 - pooling.leverage(members)))
+    squares = np.where(constant, 0.0, squares)
     if pooling.spread.columns is None and pooling.own_share == 1.0:
         variance = _shrink_to_common(squares, len(members) - 1)
     else:

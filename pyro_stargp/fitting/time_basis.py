@@ -46,7 +46,8 @@ def time_bases(times: np.ndarray, periods: list[float]) -> list[TimeBasis]:
     sizes = [size for size in _SPLINE_SIZES if size < num_frames]
     shapes += [(f"smooth in time ({size} coefficients)", _splines(times, size), None) for size in sizes]
     bases = [TimeBasis(name, _orthonormal(columns), period) for name, columns, period in shapes]
-    bases = [basis for basis in bases if basis.size(num_frames) < num_frames] + [TimeBasis("free in time", None)]
+    # A shape that is nearly free saves little, and what it misses would count as variability.
+    bases = [basis for basis in bases if 2 * basis.size(num_frames) <= num_frames] + [TimeBasis("free in time", None)]
     return sorted(bases, key=lambda basis: basis.size(num_frames))
 
 
