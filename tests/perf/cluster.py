@@ -15,6 +15,7 @@ import time
 import warnings
 from collections import Counter
 from contextlib import contextmanager
+from functools import wraps
 from pathlib import Path
 
 import dask
@@ -35,6 +36,7 @@ def install_meter():
     def count(owner, name, kind, size):
         method = getattr(owner, name)
 
+        @wraps(method)
         def counted(self, *arguments):
             result = method(self, *arguments)
             meter[kind] += size(self, arguments, result)
@@ -51,6 +53,7 @@ def install_meter():
     count(Store, "read_points", "read", lambda store, arguments, values: values.nbytes)
     count(Store, "read_tile", "read", lambda store, arguments, values: values.nbytes)
     count(Store, "write_tile", "read", staged_bytes)  # a tile is put together from as many bytes of the chunks
+    count(Folder, "load", "read", lambda folder, arguments, values: values.nbytes)
     count(Parcel, "open", "read", parcel_bytes)
     count(Folder, "save", "written", staged_bytes)
     count(Parcel, "__init__", "written", parcel_bytes)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,46 +17,60 @@ from ...distributions import TransportMap
 from ...distributions.autoregression import Autoregression
 from ...distributions.recipe import Block
 from ...distributions.window import Window
-from ...regression import Regressions
+from ...fitting.sample import compact
+from ...regression import Design, Regressions
 from ..draws import Draws
 from ..writing import Piece, atomic, is_zarr_name, zarr_variable
 from .members import StoredMembers, with_inverse_scale
 from .partitions import localize, nearby_first, reach_of, runs_for_drawing
 from .workspace import Folder, Parcel, Workers
 
-# The positions of some regressions in their block, the regressions renumbered, and the places that they use.
-Run = tuple[np.ndarray, Block, np.ndarray]
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """Some regressions of a block, renumbered for a field of only the `places` that they use."""
+
+    name: str
+    positions: np.ndarray
+    block: Block
+    places: np.ndarray
 
 
 class PassingAutoregression(Autoregression):
     """Draws what `source` would, holding neither the training data nor the conditioning sets of more than one run."""
 
     def __init__(self, source: Autoregression, members: StoredMembers, places: np.ndarray) -> None:
-        recipe, reach, folder = source.recipe, reach_of(source.recipe), Folder()
+        recipe, reach = source.recipe, reach_of(source.recipe)
         outline = replace(recipe, structure=recipe.structure.trim(0), weights=None, variance=None)
         super().__init__(outline, with_inverse_scale(source.standardization), source.theta, members.y)
-        self.members, self.runs = members, []
+        self.members, self.folder = members, Folder()
+        self.runs: list[list[Parcel[_Run]]] = [[] for _ in recipe.blocks]
+        self.runs_ahead: list[bool] = []
         patches = nearby_first(places)
         most_places = members.store.piece_values // (len(members) * recipe.structure.size // reach)
-        for block in recipe.blocks:
-            runs: list[Parcel[Run]] = []
-            for positions in runs_for_drawing(recipe, block, patches, most_places):
+        for index, block in enumerate(recipe.blocks):
+            runs, runs_ahead = runs_for_drawing(recipe, block, patches, most_places)
+            self.runs_ahead.append(runs_ahead)
+            for number, positions in enumerate(runs):
                 (part,), used = localize([block.take(positions)], reach)
-                runs.append(Parcel((positions, part, used), folder))
-            self.runs.append(runs)
+                self.runs[index].append(Parcel(_Run(f"{index}-{number}", positions, part, used), self.folder))
 
     def draw(self, element: int, window: Window, past: Tensor, innovations: Tensor) -> Tensor:
         table = torch.cat([past, innovations.new_zeros((len(innovations) + window.future_size, innovations.shape[1]))])
-        frames = table.unflatten(0, (-1, reach_of(self.recipe)))
+        reach = reach_of(self.recipe)
         for placement in window.placements:
-            for run in self.runs[placement.block]:
-                positions, block, places = run.open()
-                known = placement.known[positions]
+            starts = placement.shifts // reach
+            step = len(starts) if self.runs_ahead[placement.block] else 1
+            for first, parcel in product(range(0, len(starts), step), self.runs[placement.block]):
+                run, steps = parcel.open(), slice(first, first + step)
+                known = placement.known[run.positions, steps]
                 if known.all():
                     continue
-                own_rows = (placement.points[positions] - window.past_size).clip(0, len(innovations) - 1)
-                shifts, index = placement.shifts // frames.shape[1] * len(places), torch.tensor(places)
-                drawn = self._regressions(block, places).draw(
+                own_rows = (placement.points[run.positions, steps] - window.past_size).clip(0, len(innovations) - 1)
+                # The block of frame k spans k + 1 frames.
+                frames = table.unflatten(0, (-1, reach))[starts[first] : starts[steps][-1] + placement.block + 1]
+                shifts, index = (starts[steps] - starts[first]) * len(run.places), torch.tensor(run.places)
+                drawn = self._regressions(placement.block, run).draw(
                     frames[:, index].flatten(end_dim=1), innovations[torch.from_numpy(own_rows)], shifts, known
                 )
                 frames[:, index] = drawn.unflatten(0, (len(frames), -1))
@@ -64,13 +79,22 @@ class PassingAutoregression(Autoregression):
     def regressions(self, element: int = 0) -> list[Regressions]:
         raise RuntimeError("The regressions are never all at hand on a cluster.")
 
-    def _regressions(self, block: Block, places: np.ndarray) -> Regressions:
-        points = (np.arange(0, self.recipe.structure.size, reach_of(self.recipe))[:, None] + places).ravel()
+    def _regressions(self, index: int, run: _Run) -> Regressions:
+        table, theta = self._run_table(index, run), None if self.theta is None else self.theta.as_tensor()
+        return Regressions(run.block.design, run.block.prior(theta, self.recipe.variant, table), table)
+
+    def _run_table(self, index: int, run: _Run) -> Tensor:
+        """The run's training rows. Shared ones are a small part of what must be read to find them, so they are kept."""
+        points = (np.arange(index + 1)[:, None] * reach_of(self.recipe) + run.places).ravel()
         if self.theta is None:
-            theta, table = None, torch.zeros((len(points), 0), dtype=torch.float64)
-        else:
-            theta, table = self.theta.as_tensor(), self.members.standardized(self.standardization, points)
-        return Regressions(block.design, block.prior(theta, self.recipe.variant, table), table, block.rows)
+            return torch.zeros((len(points), 0), dtype=torch.float64)
+        if self.recipe.shared_rows is None:
+            return self.members.standardized(self.standardization, points)
+        if not self.folder.holds(run.name):
+            every_point = Design(points, np.empty((len(points), 0), np.int32))
+            _, table = compact(every_point, self.recipe.shared_rows[index], self.members, self.standardization)
+            self.folder.save(run.name, table.numpy())
+        return torch.from_numpy(self.folder.load(run.name))
 
 
 def passing_map(field: TransportMap, members: StoredMembers, places: np.ndarray) -> TransportMap:

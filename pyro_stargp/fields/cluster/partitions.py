@@ -15,6 +15,7 @@ from ...regression import Design, Rows
 
 # Below this, a partition's overhead would outweigh its work.
 _FEWEST_REGRESSIONS = 16
+_MOST_IN_HEAD = 32
 
 
 def nearby_first(places: np.ndarray) -> np.ndarray:
@@ -50,8 +51,10 @@ def reach_of(recipe: Recipe) -> int:
     return recipe.frame_size if recipe.is_shared else recipe.structure.size
 
 
-def runs_for_drawing(recipe: Recipe, block: Block, patches: np.ndarray, most_places: int) -> Iterator[np.ndarray]:
-    """Yield the positions of a block's regressions in runs that can be drawn one after the other, at all times.
+def runs_for_drawing(
+    recipe: Recipe, block: Block, patches: np.ndarray, most_places: int
+) -> tuple[list[np.ndarray], bool]:
+    """Cut a block's regressions into runs that can be drawn one after the other.
 
     Consecutive regressions of a maximin order lie far apart and share no neighbours. So the runs go through the field
     patch by patch, each regression coming just before the first that needs it.
@@ -61,6 +64,10 @@ def runs_for_drawing(recipe: Recipe, block: Block, patches: np.ndarray, most_pla
         block: One of its blocks.
         patches: The places as `nearby_first` orders them.
         most_places: How many places, or values if regressions are not shared, a run should read.
+
+    Returns:
+        The positions of each run, and whether a run can draw all frames before the next one starts. It cannot where
+        coarse places look back on fine ones.
     """
     design, reach = block.design, reach_of(recipe)
     frames, places = np.divmod(design.targets, len(patches))
@@ -70,6 +77,8 @@ def runs_for_drawing(recipe: Recipe, block: Block, patches: np.ndarray, most_pla
     writer = np.full(reach, -1)
     writer[design.targets % reach] = np.arange(len(design))
     head = _hasten_parents(design.inputs, writer, turn)
+    runs_ahead = head <= _MOST_IN_HEAD
+    head *= runs_ahead
     turn[:head] = -1
     order = np.argsort(turn, kind="stable")
 
@@ -80,11 +89,9 @@ def runs_for_drawing(recipe: Recipe, block: Block, patches: np.ndarray, most_pla
             for half in np.array_split(run, 2):
                 yield from halve(half)
 
-    if head:
-        yield order[:head]
     step = max(most_places // 2, _FEWEST_REGRESSIONS)
-    for start in range(head, len(order), step):
-        yield from halve(order[start : start + step])
+    runs = [run for start in range(head, len(order), step) for run in halve(order[start : start + step])]
+    return [order[:head]] * (head > 0) + runs, runs_ahead
 
 
 def _places_used(designs: Sequence[Design], frame_size: int) -> np.ndarray:

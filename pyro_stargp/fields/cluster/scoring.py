@@ -92,8 +92,9 @@ def _patches(field: TransportMap, groups: list[np.ndarray]) -> Iterator[_Patch]:
     for group, *own in zip(groups, *positions, strict=True):
         blocks, places = localize([block.take(at) for block, at in zip(recipe.blocks, own, strict=True)], num_places)
         outline = Structure([0], [[-1]], [1.0], shape=(*times, len(places)))
+        rows = tuple(block.rows for block in blocks if block.rows is not None)
         yield _Patch(
-            _Excerpt(outline, recipe.variant, shared_rows=recipe.shared_rows, given=blocks),
+            _Excerpt(outline, recipe.variant, shared_rows=rows or None, given=blocks),
             replace(units, loc=units.loc[..., places], scale=units.scale[..., places], source=None),
             source.theta,
             marginal_at(field.marginal, places),

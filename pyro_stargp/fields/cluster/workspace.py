@@ -53,6 +53,12 @@ class Folder:
         np.save(partial, np.ascontiguousarray(values))
         partial.replace(self.path / f"{name}.npy")
 
+    def holds(self, name: object) -> bool:
+        return (self.path / f"{name}.npy").exists()
+
+    def load(self, name: object) -> np.ndarray:
+        return np.load(self.path / f"{name}.npy")
+
     def open(self, name: object) -> np.ndarray:
         """Return an array of which only the parts that are used are read."""
         return np.asarray(np.load(self.path / f"{name}.npy", mmap_mode="r"))

@@ -37,6 +37,7 @@ CASES = {
     "paper": (globe, {"method": "paper", "scales": None}),
     "paper, maximin": (globe, {"method": "paper", "ordering": "maximin"}),
     "default": (globe, {}),
+    "frame by frame": (globe, {"share": True, "neighbors": "upstream"}),
     "not shared": (globe, {"share": False, "shrink": True}),
     "gaussian": (globe, {"method": "gaussian"}),
     "spline, float32": (lambda **options: skewed(12, 30, **options).astype("float32"), {"share": True}),
