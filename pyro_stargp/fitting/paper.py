@@ -57,8 +57,10 @@ def fit_paper(structure: Structure, members: Members, backend: str) -> Estimate:
     theta, _ = search.result(optimum)
 
     lines = {"mean and scale": "each value's own, across the members"}
-    log_typical_noise = optimum.point[0]
-    if log_typical_noise < _COLLAPSED_LOG_NOISE or _share_outside_90(small, theta, backend) > _COLLAPSED_SHARE:
+    # With a short length scale the nonlinear part can stand in for the noise.
+    log_typical_noise = max(optimum.point[0], optimum.point[2])
+    too_many = _COLLAPSED_SHARE + len(small.weight) ** -0.5 / 2
+    if log_typical_noise < _COLLAPSED_LOG_NOISE or _share_outside_90(small, theta, backend) > too_many:
         lines["warning"] = (
             f"The noise variance collapsed on {len(members)} centred members, so intervals will be too narrow; "
             'use method="auto", or more members.'

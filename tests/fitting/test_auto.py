@@ -207,6 +207,7 @@ def test_impossible_options_are_refused(layout, num_members, options, message):
         sg.fit(structure, normals(num_members, *structure.shape), **options)
 
 
+@pytest.mark.filterwarnings("ignore:Trial draws")
 def test_tied_values_taken_as_a_density_keep_finite_scores():
     _, structure, y = simulate(24)
     tied = (y + 2 * y.mean(dim=-1, keepdim=True)).clamp(min=0.0)

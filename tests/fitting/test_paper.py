@@ -30,6 +30,7 @@ def test_theta_maximises_the_integrated_likelihood():
     assert field.structure.num_neighbors == pytest.approx((dampings >= 0.01).sum(), abs=1)
 
 
+@pytest.mark.filterwarnings("error")
 def test_the_result_is_the_published_predictive_in_the_units_of_y(backend):
     _, structure, y = simulate(32, num_frames=4)
     y, new = 5 * y[:30] + 280, 5 * y[30:] + 280
