@@ -77,5 +77,5 @@ def simulate_plumes(num_members: int, num_times: int = 8, height: int = 14, widt
         frames.append(state[:, :height, :width])
         state = 0.96 * np.roll(state, 1, axis=-1) + 0.28 * smooth_noise()
     coords = {"member": range(num_members), "time": range(num_times), "y": range(height), "x": range(width)}
-    attrs = {"long_name": "simulated smoke", "units": "mg m-3"}
+    attrs = {"long_name": "simulated smoke", "units": "ppm"}
     return xr.DataArray(np.logaddexp(0, 2 * np.stack(frames, axis=1)), coords, name="smoke", attrs=attrs)

@@ -76,6 +76,9 @@ class HeldOutScores:
 
     def _gain(self, baseline: xr.Dataset) -> Finding:
         gain = baseline.attrs["log_score_per_value"] - self.model.attrs["log_score_per_value"]
+        if not np.isfinite(gain):
+            which = "baseline" if gain > 0 else "model"
+            return Finding("unclear" if gain > 0 else "differs", f"The {which} gives a held-out member no density.")
         margin = float(margin_of(_per_value(baseline) - _per_value(self.model)))
         verdict: Verdict = judge(min(gain, 0), _SCORE_TOLERANCE, margin)
         size = number(abs(gain), 0.01) + (f" ± {number(margin, 0.01)}" if np.isfinite(margin) else "")

@@ -34,10 +34,14 @@ GIVEN = 10
 LEADS = (1, 2, 3, 5, 10, 20)
 
 
+def cell_text(cell):
+    return format(cell, ".2f" if abs(cell) < 1000 else ".0e") if isinstance(cell, float) else str(cell)
+
+
 def show(title, header, rows):
     print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for row in rows:
-        print(f"| {' | '.join(f'{cell:.2f}' if isinstance(cell, float) else str(cell) for cell in row)} |", flush=True)
+        print(f"| {' | '.join(map(cell_text, row))} |", flush=True)
 
 
 def save(figure, path):
@@ -113,15 +117,29 @@ def log_scores(folder, output, quick):
     return largest
 
 
+def unless_overflow(draw, *arguments):
+    """Return the draws, or None if they leave the range of floats, which is a result too."""
+    try:
+        with np.errstate(over="ignore"):
+            return draw(*arguments, seed=0)
+    except ValueError as error:
+        if "not finite" not in str(error):
+            raise
+        return None
+
+
 def draws(name, models, training, output):
     floor = float(training.min()) if name == "cfs_logpr" else None
-    members = {"data": training} | {label: model.sample(48, seed=0) for label, model in models.items()}
     columns = ["sd_per_place", "area_mean_sd", "lag1_correlation", "minimum", "maximum"] + ["dry_share"] * bool(floor)
-    statistics = {label: draw_statistics(data.values, dry=floor) for label, data in members.items()}
-    show(f"{name}: draws", ["", *columns], [[label, *map(found.get, columns)] for label, found in statistics.items()])
-    for label in models:
-        figure = diagnostics.plot_draws(training, members[label], figure=Figure())
+    rows = [["data", *map(draw_statistics(training.values, dry=floor).get, columns)]]
+    for label, model in models.items():
+        if (members := unless_overflow(model.sample, 48)) is None:
+            rows.append([label, "overflow", *[""] * (len(columns) - 1)])
+            continue
+        rows.append([label, *map(draw_statistics(members.values, dry=floor).get, columns)])
+        figure = diagnostics.plot_draws(training, members, figure=Figure())
         save(figure, output / f"draws_{name}_{label.replace(', ', '_')}.png")
+    show(f"{name}: draws", ["", *columns], rows)
 
 
 def forecasts(name, models, training, held_out, output):
@@ -130,7 +148,9 @@ def forecasts(name, models, training, held_out, output):
     for label, model in models.items():
         if model.distribution.structure.ordering != "time":
             continue
-        ensemble = model.forecast(past, 16, seed=0)
+        if (ensemble := unless_overflow(model.forecast, past, 16)) is None:
+            rows.append([label, "overflow", *[""] * len(LEADS)])
+            continue
         skill = forecast_skill(table(ensemble), truth, table(training[:, GIVEN:]), table(past)[:, -1])
         rows.append([label, *skill["crps"].mean(axis=0)[leads], spread_to_error(skill)[0]])
         figure = diagnostics.plot_forecast(held_out[0], ensemble[0], figure=Figure())
@@ -147,8 +167,8 @@ def main():
     parser.add_argument("--quick", action="store_true", help="a ninth of the places, and two training sizes")
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
-    # The published method warns of its collapse on few members, which the tables show.
-    warnings.filterwarnings("ignore", "The noise variance collapsed")
+    # The fits warn of collapsed noise and wild draws, which the tables show.
+    warnings.filterwarnings("ignore", "The noise variance collapsed|Trial draws")
 
     decay(arguments.output)
     for name, (models, training, held_out) in log_scores(arguments.data, arguments.output, arguments.quick).items():
