@@ -135,7 +135,7 @@ class Autoregression:
             own = np.flatnonzero(starts == start)
             frames = members[rows.columns[own].tolist(), start : start + num_frames]
             table[:, own.tolist()] = self.standardization.window(start, start + num_frames).to_table(frames)
-        return table
+        return self.recipe.centre(table)
 
     def _forget_if_changed(self, theta: Tensor | None) -> None:
         """Drop what is kept once an optimiser, or anything else, has updated θ or the data in place."""

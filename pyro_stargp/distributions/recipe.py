@@ -67,6 +67,7 @@ class Recipe:
         variance: The variance that `weights` leave, which takes the spacing's place in the priors.
         shared_rows: Where regressions are shared across time, the training rows of the block of frame 0, 1, ...; the
             last block also serves every later frame. `None` gives each value its own regression on the members.
+        centred: Whether the shared rows are moved to mean 0, the mean of all the rows that they were picked from.
         opening_shift: What is added to θ for the shared regressions of frame 0, which have no past to lean on.
     """
 
@@ -75,6 +76,7 @@ class Recipe:
     weights: np.ndarray | None = None
     variance: np.ndarray | None = None
     shared_rows: tuple[Rows, ...] | None = None
+    centred: bool = False
     opening_shift: np.ndarray | None = None
 
     @property
@@ -106,6 +108,10 @@ class Recipe:
             shift = None if frame else self.opening_shift
             blocks.append(Block(_design(self.structure, part), spacing[part], weights, rows, shift))
         return tuple(blocks)
+
+    def centre(self, table: Tensor) -> Tensor:
+        """A block's training table (values, rows) as its regressions see it."""
+        return table - table.mean(dim=1, keepdim=True) if self.centred else table
 
     def shifts(self, index: int, start: int, stop: int, origin: int) -> np.ndarray:
         """Where block `index` applies to frames `start` to `stop`, in a table that begins with frame `origin`."""

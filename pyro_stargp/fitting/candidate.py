@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..distributions import Hyperparameters
 from ..distributions.priors import Variant
@@ -24,6 +25,9 @@ _TOLERANCE = 3e-4
 _NOISE_REACH = 4.0
 _JUDGED_PLACES = 120
 _JUDGED_FRAMES = 12
+_CENTRING_PLACES = 40
+# In nats per value.
+_CENTRING_ALLOWANCE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +57,28 @@ class Candidate:
 
     def recipe(self, setting: Setting, backend: str) -> Recipe:
         """All the regressions."""
-        shift = self._opening_shift(setting, backend) if self.share else None
-        recipe = replace(self._bare(setting), variant=self.variant, opening_shift=shift)
+        recipe = replace(self._bare(setting), variant=self.variant)
+        if self.share:
+            shift, centred = self._opening_shift(setting, backend), self._bears_centring(setting, backend)
+            recipe = replace(recipe, opening_shift=shift, centred=centred)
         return with_prior_mean(setting, recipe, self.prior_mean)
+
+    def _bears_centring(self, setting: Setting, backend: str) -> bool:
+        """Whether the rows left over are predicted about as well once the shared ones are centred.
+
+        A regression takes the chance mean of its rows for an intercept, and persistence multiplies that into a bias of
+        the draws. Centring removes it, but also displaces whatever is nonlinear.
+        """
+        blocks = self._bare(setting).blocks
+        positions, weight = setting.pick(blocks[-1], _CENTRING_PLACES)
+        block, frame = blocks[-1].take(positions), len(blocks) - 1
+        if (spare := setting.spare_rows(block, frame)) is None:
+            return False
+        if self.prior_mean is not None:
+            block = self.prior_mean.apply(setting, block, frame)
+        plain, values = setting.gather(block, weight), setting.gather(replace(block, rows=spare), weight).table
+        centred = replace(plain, table=plain.table - plain.table.mean(dim=1, keepdim=True))
+        return self._loss(centred, values, backend) < self._loss(plain, values, backend) + _CENTRING_ALLOWANCE
 
     def _opening_shift(self, setting: Setting, backend: str) -> np.ndarray:
         """Fit θ anew to the first frame. Under the later frames' θ, its coarse values can be drawn far too wide."""
@@ -69,8 +92,11 @@ class Candidate:
         block, rows, weight = self._judged(setting, held_out)
         if self.prior_mean is not None:
             block = self.prior_mean.apply(setting, block, setting.num_lags if self.share and setting.num_lags else 0)
-        training = setting.gather(block, weight)
         values = Sample.gather(replace(block, rows=rows), weight, held_out, setting.units).table
+        return self._loss(setting.gather(block, weight), values, backend)
+
+    def _loss(self, training: Sample, values: Tensor, backend: str) -> float:
+        """Minus the log density per value of a table of further rows."""
         regressions = training.regressions(self.theta.as_tensor(values.device), self.variant, backend)
         loc, scale = (part[:, 0] for part in regressions.predict(values))
         errors = (values[torch.tensor(training.block.design.targets, device=values.device)] - loc) / scale

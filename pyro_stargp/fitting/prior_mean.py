@@ -19,12 +19,10 @@ from ..regression import Rows
 from .matern import fit_matern, krige
 from .members import Members
 from .optimize import Optimum
-from .sample import compact, evenly_spaced
+from .sample import compact
 from .setting import SHARED_ROWS, Setting
 
 _TUNING_PLACES = 40
-_MOST_SPARE_ROWS = 1000
-_FEWEST_SPARE_ROWS = 40
 _CHUNK = 1024
 _KRIGING_CHUNK = 256
 _MATERN_ROWS = 320
@@ -90,7 +88,7 @@ class PriorMean:
                     bar.update(len(part))
                 upper = lower
         block = replace(block, weights=weights, spacing=variance)
-        spare = _spare_rows(setting, block, frame)
+        spare = setting.spare_rows(block, frame)
         return block if self.spread is None or spare is None else _update(setting, block, spare, self.spread)
 
     def tuned(self, setting: Setting) -> "PriorMean":
@@ -98,7 +96,7 @@ class PriorMean:
         blocks = setting.recipe(SHARED_ROWS).blocks
         positions, weight = setting.pick(blocks[-1], _TUNING_PLACES)
         block, frame = blocks[-1].take(positions), len(blocks) - 1
-        spare = _spare_rows(setting, block, frame)
+        spare = setting.spare_rows(block, frame)
         if spare is None:
             return self
         kriged = self.apply(setting, block, frame)
@@ -110,16 +108,6 @@ class PriorMean:
             return float(weight @ (errors.square().mean(dim=1) + 1e-12).log().cpu().numpy())
 
         return replace(self, spread=min(_SPREADS, key=loss))
-
-
-def _spare_rows(setting: Setting, block: Block, frame: int) -> Rows | None:
-    if block.rows is None or len(block.rows) == 0:
-        return None
-    total = setting.num_rows(frame)
-    spare = np.setdiff1d(np.arange(total), evenly_spaced(total, len(block.rows)))
-    if len(spare) < _FEWEST_SPARE_ROWS:
-        return None
-    return setting.members.rows(spare[evenly_spaced(len(spare), _MOST_SPARE_ROWS)])
 
 
 def _update(setting: Setting, block: Block, rows: Rows, spread: float) -> Block:

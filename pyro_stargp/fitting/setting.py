@@ -9,6 +9,7 @@ from ..distributions.recipe import Block, Recipe
 from ..distributions.standardization import Standardization
 from ..geometry import Structure
 from ..geometry.stencils import has_even_steps, match_resolution, repeats_each_frame
+from ..regression import Rows
 from .climatology import Pooling, choose_pooling, no_pooling, standardize
 from .members import Members
 from .options import Options
@@ -17,6 +18,7 @@ from .sample import Sample, evenly_spaced, stratified_positions
 
 # The most rows of a shared regression, whose cost is cubic in them.
 SHARED_ROWS = 160
+_FEWEST_SPARE_ROWS, _MOST_SPARE_ROWS = 40, 1000
 _POOLING_VALUES = 200_000
 _MOST_LAGS = 3
 _COMPARED_PLACES = 100
@@ -110,6 +112,16 @@ class Setting:
         frames = range(self.num_lags + 1)
         rows = tuple(self.members.rows(evenly_spaced(self.num_rows(frame), count)) for frame in frames)
         return Recipe(self.structure, shared_rows=rows)
+
+    def spare_rows(self, block: Block, frame: int) -> Rows | None:
+        """Rows that the shared block of `frame` is not trained on, if there are enough to be of use."""
+        if block.rows is None or len(block.rows) == 0:
+            return None
+        total = self.num_rows(frame)
+        spare = np.setdiff1d(np.arange(total), evenly_spaced(total, len(block.rows)))
+        if len(spare) < _FEWEST_SPARE_ROWS:
+            return None
+        return self.members.rows(spare[evenly_spaced(len(spare), _MOST_SPARE_ROWS)])
 
     def pick(self, block: Block, size: int) -> tuple[np.ndarray, np.ndarray]:
         """A stratified sample of a block's regressions with their weights, avoiding targets that are ever constant."""

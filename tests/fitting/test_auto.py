@@ -212,3 +212,19 @@ def test_tied_values_taken_as_a_density_keep_finite_scores():
     _, structure, y = simulate(24)
     tied = (y + 2 * y.mean(dim=-1, keepdim=True)).clamp(min=0.0)
     assert sg.fit(structure, tied[:20], marginal="identity").log_prob(tied[20:]).isfinite().all()
+
+
+def test_draws_keep_the_mean_of_all_the_rows_and_not_of_those_that_are_shared():
+    _, structure, y = simulate(60, num_frames=20)
+    field, z = sg.fit(structure, y, share=True), normals(50, 20, 24)
+    # Mirrored noise cancels the error of the draws' own mean.
+    draws = field.transform(torch.cat([z, -z]))
+    assert (draws.mean(dim=(0, 1)) - y.mean(dim=(0, 1))).abs().max() < 0.03
+
+
+def test_rows_are_not_centred_where_that_would_blur_a_sharp_dependence():
+    _, structure, y = simulate(20, num_frames=20)
+    for frame in range(1, 20):
+        y[:, frame] = torch.cos(3 * y[:, frame - 1]) + 0.03 * y[:, frame]
+    field = sg.fit(structure, y, share=True, neighbors="upstream", marginal="identity")
+    assert not field.triangular.autoregression.recipe.centred

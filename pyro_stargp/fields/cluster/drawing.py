@@ -93,7 +93,7 @@ class PassingAutoregression(Autoregression):
         if not self.folder.holds(run.name):
             every_point = Design(points, np.empty((len(points), 0), np.int32))
             _, table = compact(every_point, self.recipe.shared_rows[index], self.members, self.standardization)
-            self.folder.save(run.name, table.numpy())
+            self.folder.save(run.name, self.recipe.centre(table).numpy())
         return torch.from_numpy(self.folder.load(run.name))
 
 

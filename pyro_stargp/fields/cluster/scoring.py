@@ -94,7 +94,7 @@ def _patches(field: TransportMap, groups: list[np.ndarray]) -> Iterator[_Patch]:
         outline = Structure([0], [[-1]], [1.0], shape=(*times, len(places)))
         rows = tuple(block.rows for block in blocks if block.rows is not None)
         yield _Patch(
-            _Excerpt(outline, recipe.variant, shared_rows=rows or None, given=blocks),
+            _Excerpt(outline, recipe.variant, shared_rows=rows or None, centred=recipe.centred, given=blocks),
             replace(units, loc=units.loc[..., places], scale=units.scale[..., places], source=None),
             source.theta,
             marginal_at(field.marginal, places),
