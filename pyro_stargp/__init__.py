@@ -18,12 +18,13 @@ if TYPE_CHECKING:
         score,
     )
     from .fields import Emulator, split_record
-    from .fitting import fit
+    from .fitting import FitWarning, fit
     from .geometry import Scales, Structure, build_structure, estimate_scales, sphere_coordinates
 
 __all__ = [
     "CensoredMap",
     "Emulator",
+    "FitWarning",
     "Hyperparameters",
     "IntegratedTransportMap",
     "Scales",

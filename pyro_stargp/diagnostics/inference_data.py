@@ -3,7 +3,6 @@
 The model is run once for each draw, because Pyro's vectorised ``Predictive`` confuses the axes of a field with plates.
 """
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -22,6 +21,7 @@ from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution
 
 from .._progress import progress_bar
+from .._warn import warn
 from ..distributions.integrated import IntegratedTransportMap
 from ..distributions.subsampling import PointTerms
 from ..distributions.transport_map import TransportMap
@@ -147,11 +147,10 @@ class _Record:
 
     def groups(self, shape: tuple[int, int]) -> Groups:
         for name in sorted(self.moving):
-            warnings.warn(
+            warn(
                 f"The value observed at {name!r} depends on the parameters, so it has no observed data or posterior "
                 "predictive, and its log likelihood lacks any Jacobian. Observe the data themselves through a "
-                "TransformedDistribution.",
-                stacklevel=3,
+                "TransformedDistribution."
             )
             del self.observed[name], self.draws["posterior_predictive"][name]
         groups = {

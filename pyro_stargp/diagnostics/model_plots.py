@@ -10,6 +10,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ..distributions import TransportMap
 from ..distributions.censored import CensoredMap, split_limits
+from ..distributions.checks import check_structure
 from ..geometry import Structure
 from .style import DATA, DRAWS, FAINT, OTHER, axes_or_new, finish, new_figure
 
@@ -33,6 +34,7 @@ def plot_ordering(structure: Structure, position: int, *, ax: Axes | None = None
         >>> structure = sg.build_structure(np.random.rand(50, 2), np.arange(3)[:, None] / 4, ordering="time")
         >>> ax = plot_ordering(structure.trim(10), 120)
     """
+    check_structure(structure)
     if not isinstance(position, Integral) or not 0 <= position < len(structure.order):
         raise ValueError(f"position is {position!r}; pass a whole number from 0 to {len(structure.order) - 1}")
     points = structure.points(structure.order)

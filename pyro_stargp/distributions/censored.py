@@ -153,6 +153,9 @@ class CensoredMap(TorchDistribution):
 
 def split_limits(field: TransportMap | CensoredMap) -> tuple[TransportMap, Limits]:
     """Return the map before any censoring, and the limits of the field's values."""
+    if not isinstance(field, TransportMap | CensoredMap):
+        remedy = "its .distribution" if hasattr(type(field), "distribution") else "a TransportMap, or a result of fit"
+        raise ValueError(f"field is of type {type(field).__name__}; pass {remedy}.")
     return (field.latent, field.limits) if isinstance(field, CensoredMap) else (field, open_limits(field))
 
 
@@ -181,7 +184,15 @@ def forecast(
         torch.Size([50, 3, 9])
     """
     latent, limits = split_limits(field)
-    bare, pieces = latent.with_marginal(None), iter(noise)
+    if isinstance(noise, Tensor | np.ndarray) or not isinstance(noise, Iterable):
+        raise ValueError("noise must hold pieces of standard normals; pass [torch.randn(draws, times, *places)].")
+    return _forecast_pieces(latent, limits, past, iter(noise), seed)
+
+
+def _forecast_pieces(
+    latent: TransportMap, limits: Limits, past: Tensor, pieces: Iterator[Tensor], seed: int
+) -> Iterator[Tensor]:
+    bare = latent.with_marginal(None)
     if (first := next(pieces, None)) is None:
         return
     completed = complete_past(latent, limits, past, len(first), seed).squeeze(0)

@@ -65,7 +65,9 @@ def check_training_data(structure: Structure, y: Tensor) -> None:
 def check_structure(structure: Structure) -> None:
     """Refuse anything but a `Structure`."""
     if not isinstance(structure, Structure):
-        raise ValueError(f"structure is a {type(structure).__name__}; make one with build_structure or Structure.")
+        raise ValueError(
+            f"structure is of type {type(structure).__name__}; make one with build_structure, or take a field's."
+        )
 
 
 def check_theta(theta: Hyperparameters, *, validate: bool) -> None:

@@ -1,7 +1,6 @@
 """Posterior fields given observations of any of their values."""
 
 import math
-import warnings
 from collections.abc import Callable
 from numbers import Integral
 
@@ -11,6 +10,7 @@ from pyro.ops.stats import effective_sample_size
 from torch import Tensor
 
 from .._progress import progress_bar
+from .._warn import warn
 from .censored import CensoredMap, split_limits
 from .observations import read_observations
 from .transport_map import TransportMap
@@ -51,8 +51,8 @@ def condition(
         >>> sg.condition(field, observations, noise=0.1, num_draws=10).shape
         torch.Size([10, 12])
     """
-    _check(field, num_draws)
     latent, limits = split_limits(field)
+    _check(field, num_draws)
     seen = read_observations(latent, limits, observations, noise)
     if len(seen.free) > _MOST_UNKNOWNS:
         raise ValueError(
@@ -75,8 +75,6 @@ def condition(
 
 
 def _check(field: TransportMap | CensoredMap, num_draws: int) -> None:
-    if not isinstance(field, TransportMap | CensoredMap):
-        raise ValueError(f"field is a {type(field).__name__}; pass a TransportMap, or a result of fit.")
     if field.batch_shape:
         raise ValueError(f"field has batch shape {tuple(field.batch_shape)}; condition one map at a time.")
     if not isinstance(num_draws, Integral) or num_draws < 1:
@@ -111,9 +109,8 @@ def _run_chain(potential: Callable[[Tensor], Tensor], start: Tensor, num_draws: 
         has_moved = states.diff(dim=0).any()
         effective = float(effective_sample_size(states[None]).median()) if has_moved else 1.0
         if effective < _LEAST_EFFICIENCY * num_draws:
-            warnings.warn(
+            warn(
                 f"The sampler mixed poorly: its {num_draws} draws are worth about {effective:.0f} independent ones, "
-                "so their spread may be too small. Ask for more draws and thin them.",
-                stacklevel=3,
+                "so their spread may be too small. Ask for more draws and thin them."
             )
     return states

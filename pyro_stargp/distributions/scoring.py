@@ -50,11 +50,11 @@ def score(field: TransportMap | CensoredMap, values: Tensor, *, seed: int = 0) -
         >>> result.num_values.tolist(), result.exact
         ([8, 9], False)
     """
+    latent, limits = split_limits(field)
     values = checks.as_values(values, "values")
     if values.shape[1:] != field.event_shape or len(values) == 0:
         expected = ", ".join(map(str, field.event_shape))
         raise ValueError(f"values has shape {tuple(values.shape)}; pass one or more fields, as (members, {expected}).")
-    latent, limits = split_limits(field)
     evidence = Evidence.read(latent, limits, values, "values")
     log_prob, normal_scores = integrate_hidden(latent, evidence, seed)
     counted = torch.as_tensor((evidence.kinds != MISSING) & field.modelled, device=log_prob.device)

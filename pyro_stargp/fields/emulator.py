@@ -21,7 +21,7 @@ from .reading import Source, open_dataset, read
 from .scores import score_members
 from .summary import summarize
 from .training import load_table, select_training_data
-from .writing import check_destination
+from .writing import check_destination, check_format
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -46,6 +46,8 @@ class Emulator:
     """
 
     def __init__(self, model: Model) -> None:
+        if not isinstance(model, Model):
+            raise ValueError("an Emulator is made by Emulator.fit(data) or Emulator.load(path)")
         self._model = model
 
     @classmethod
@@ -264,6 +266,8 @@ class Emulator:
     ) -> xr.DataArray:
         model, seed = self._model, choose_seed(seed)
         num_draws = check_count("the number of draws", num_draws, most=MAX_DRAWS)
+        if output is not None:
+            check_format(output)
         summary = model.field.summary
         options = {"method": summary.method, "ordering": model.field.structure.ordering, "block": model.intake.block}
         options |= {"members": len(model.table)} | summary.options

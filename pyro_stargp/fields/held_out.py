@@ -1,12 +1,12 @@
 """Taking in data that a fitted model is to score, or to forecast from."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .._warn import warn
 from .axes import Axes
 from .draws import PAST_DIM
 from .layout import Layout
@@ -79,10 +79,9 @@ def read_past(
         _warn_of_another_season(data, axes, layout.clock, intake)
     if data.sizes[time] == window > 1 and steps is None and not can_extend:
         data = data.isel({time: slice(window // 2)})
-        warnings.warn(
+        warn(
             f"the past fills the model's window of {window:,} times, beyond which this model cannot go, so the last "
-            f"{window - window // 2:,} are forecast from the first {window // 2:,}; pass fewer times to choose",
-            stacklevel=3,
+            f"{window - window // 2:,} are forecast from the first {window // 2:,}; pass fewer times to choose"
         )
     known = offset + data.sizes[time]
     if steps is None:
@@ -199,8 +198,7 @@ def _warn_of_another_season(data: xr.DataArray, axes: Axes, model: Clock, intake
         return
     apart = np.abs((starts[:, None] - np.array(intake.seasons) + 6) % 12 - 6).min(axis=1).max()
     if apart > _SEASON_SLACK:
-        warnings.warn(
+        warn(
             f"the data start {apart:.0f} months away in the year from any training member, and times are matched "
-            "by position, so the season may not be the model's",
-            stacklevel=4,
+            "by position, so the season may not be the model's"
         )

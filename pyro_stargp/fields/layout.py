@@ -1,6 +1,5 @@
 """The mapping between labelled arrays and the tables (members, times, places) that the distributions work on."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._warn import warn
 from .axes import Axes, find_axes, is_member_label
 from .messages import count, listing
 from .places import Cells
@@ -136,7 +136,7 @@ class Layout:
         cells = self.locate(data, axes)
         outside = np.flatnonzero(data.variable.max(data.dims[: data.ndim - len(axes.space_dims)]).notnull().values)
         if unused := np.setdiff1d(outside, cells).size:
-            warnings.warn(f"left out {count(unused, 'cell')} with values where training had none", stacklevel=2)
+            warn(f"left out {count(unused, 'cell')} with values where training had none")
         return cells
 
     def scatter(self, table: Any) -> Any:

@@ -44,4 +44,4 @@ def memory_limit() -> int | None:
 
 
 def gigabytes(size: int) -> str:
-    return f"{size / 1e9:,.1f} GB"
+    return f"{size / 1e9:.1f} GB" if size < 1e12 else f"{size / 1e12:,.1f} TB"

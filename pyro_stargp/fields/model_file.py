@@ -21,7 +21,7 @@ from .limits import check_memory, factor_budget
 from .messages import one_line
 from .reading import open_dataset
 from .training import Intake
-from .writing import Piece, atomic, storable, storable_attributes
+from .writing import Piece, atomic, check_format, storable, storable_attributes
 
 FORMAT_VERSION = 1
 # The arrays as large as the ensemble: the members as the map sees them and, only if that differs, as they were given.
@@ -61,6 +61,7 @@ def stand_in(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def check_model_name(path: str | os.PathLike) -> None:
     """Refuse a name that promises another format."""
+    check_format(path)
     if Path(path).suffix.lower() == ".zarr":
         raise ValueError(f"a model is one NetCDF file; name it {Path(path).with_suffix('.nc').name}, not .zarr")
 

@@ -1,10 +1,9 @@
 """Cutting a long record into blocks that serve as replicates."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
+from .._warn import warn
 from .axes import find_replicate_and_time
 from .limits import check_count
 from .messages import count, listing, option
@@ -37,7 +36,7 @@ def split_record(
         raise ValueError(f"split_record takes a DataArray, not a {type(data).__name__}; pick one variable")
     blocks, dropped = cut_blocks(data, length, replicate=replicate, time=time)
     if dropped:
-        warnings.warn(f"dropped {dropped}", stacklevel=2)
+        warn(f"dropped {dropped}")
     return blocks
 
 

@@ -1,6 +1,5 @@
 """From the user's source to the table that a model is fitted to."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._warn import warn
 from .axes import Axes, find_axes
 from .layout import Layout, arrange, gather
 from .limits import MAX_VALUES_PER_MEMBER, check_count, check_memory
@@ -128,10 +128,9 @@ def _warn_of_jumps(clock: Clock) -> None:
     """Point out a record of separate seasons. An axis that is uneven throughout is taken to be meant so."""
     jumps = np.flatnonzero(np.diff(clock.ticks) > 2)
     if 0 < len(jumps) <= len(clock.ticks) / 3:
-        warnings.warn(
+        warn(
             f"time has {count(len(jumps), 'jump')}, the first after {format_time(clock.values[jumps[0]])}, and is "
-            f"modelled as one window; to take the stretches as members, use {option('block')}",
-            stacklevel=4,
+            f"modelled as one window; to take the stretches as members, use {option('block')}"
         )
 
 

@@ -20,7 +20,14 @@ from .reading import REFERENCES, is_zarr_store, referenced
 Piece = tuple[tuple[slice, ...], np.ndarray]
 
 _CHUNK_VALUES = 2**20
+_OTHER_FORMATS = (".csv", ".tsv", ".txt", ".json", ".grib", ".grib2", ".grb", ".grb2", ".npy", ".npz", ".pkl", ".pt")
 _NOT_AXES = ("bounds", "climatology", "cell_measures")
+
+
+def check_format(path: str | os.PathLike) -> None:
+    """Refuse a name that promises a format that is never written."""
+    if (suffix := Path(path).suffix).lower() in _OTHER_FORMATS:
+        raise ValueError(f"{suffix} files are not written; name it {Path(path).with_suffix('.nc').name}, for NetCDF")
 
 
 def check_destination(path: str | os.PathLike, size: int = 0) -> Path:

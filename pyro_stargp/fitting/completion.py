@@ -18,7 +18,6 @@ from ..distributions.imputation import sparse_gaussian
 from ..distributions.marginals import SplineMarginal
 from ..geometry import Structure
 from .estimate import FitWarning
-from .latent import fit_latent
 from .marginal_choice import MarginalChoice
 from .members import CHUNK_VALUES, Members
 from .place_regressions import PlaceRegressions
@@ -33,9 +32,12 @@ _NEAREST = 2
 
 
 def complete(
-    structure: Structure, members: Members, choice: MarginalChoice, fit_map: Callable[[Tensor], TransportMap]
+    structure: Structure, members: Members, choice: MarginalChoice, fit_map: Callable[..., TransportMap]
 ) -> tuple[Tensor, dict[str, str]]:
-    """Return the latent data, each hidden value drawn given all the rest, and lines for the summary."""
+    """Return the latent data, each hidden value drawn given all the rest, and lines for the summary.
+
+    `fit_map(latent, baseline=False)` fits the user's method, or else the Gaussian baseline, to complete data.
+    """
     y, limits = members.y, choice.limits
     if choice.marginal is None and not choice.has_gaps and limits.atoms == (None, None):
         return y, {}
@@ -85,8 +87,7 @@ def complete(
         # Too few rows for a regression of each place's own: the parametric baseline stands in, and last the map itself.
         for refit in range(1, _REFITS + 1):
             with warnings.catch_warnings(action="ignore", category=FitWarning):
-                use_baseline = refit < _REFITS and structure.space is not None
-                field = fit_latent(structure, completed(), "gaussian") if use_baseline else fit_map(completed())
+                field = fit_map(completed(), baseline=refit < _REFITS and structure.space is not None)
             _run_with_free_means(chains, sparse_gaussian(field), field.triangular.window.units.loc)
             restore_depth()
     return completed(), lines

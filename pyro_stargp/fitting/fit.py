@@ -1,21 +1,21 @@
 """The public entry to fitting."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from ..distributions import CensoredMap, TransportMap
 from ..distributions.autoregression import DEFAULT_MEMORY_BUDGET
-from ..distributions.checks import as_values, check_choice, check_training_data
+from ..distributions.checks import as_values, check_choice, check_engine, check_structure, check_training_data
 from ..distributions.marginals import SplineMarginal
 from ..geometry import Structure
 from .bounds import Bounds
 from .completion import complete, share_among_copies
-from .latent import METHODS, fit_latent
+from .latent import METHODS, fit_members
 from .marginal_choice import MarginalChoice, choose_marginal
 from .members import Members
+from .options import Options
 from .tails import match_tails
 
 
@@ -70,18 +70,24 @@ def fit(
         >>> field.sample((4,)).shape
         torch.Size([4, 30])
     """
+    check_structure(structure)
     y = as_values(y, "y").detach()
     check_choice("method", method, METHODS)
+    check_engine(backend, memory_budget)
     check_training_data(structure, y)
     if y.dim() != len(structure.shape) + 1:
         raise ValueError(f"y has shape {tuple(y.shape)}; fit takes one set of replicates, of shape (n, *field).")
-    choices: dict[str, Any] = {"share": share, "shrink": shrink, "pool": pool, "neighbors": neighbors, "period": period}
+    options = Options(share, shrink, pool, neighbors, period)
+    options.check(method, structure, len(y))
+    num_frames = structure.shape[0] if structure.has_fixed_places else 1
 
-    def fit_map(latent: Tensor) -> TransportMap:
-        return fit_latent(structure, latent, method, backend=backend, memory_budget=memory_budget, **choices)
+    def fit_map(latent: Tensor, *, baseline: bool = False) -> TransportMap:
+        chosen = ("gaussian", Options()) if baseline else (method, options)
+        return fit_members(
+            structure, Members(latent, num_frames), *chosen, backend=backend, memory_budget=memory_budget
+        )
 
-    members = Members(y.contiguous(), structure.shape[0] if structure.has_fixed_places else 1)
-    members = share_among_copies(structure, members)
+    members = share_among_copies(structure, Members(y.contiguous(), num_frames))
     choice = choose_marginal(members, marginal, bounds, as_published=method == "paper")
     latent, lines = complete(structure, members, choice, fit_map)
     return in_data_units(fit_map(latent), choice, lines)

@@ -1,15 +1,11 @@
 """Fitting a map to complete, real-valued replicates."""
 
-import warnings
-from typing import Any
-
 import numpy as np
 import torch
-from torch import Tensor
 
+from .._warn import warn
 from ..distributions import FitSummary, TransportMap
-from ..distributions.autoregression import DEFAULT_MEMORY_BUDGET, Autoregression
-from ..distributions.checks import check_choice, check_engine, check_finite, check_training_data
+from ..distributions.autoregression import Autoregression
 from ..geometry import Structure
 from .auto import fit_auto, fit_gaussian
 from .estimate import Estimate, FitWarning
@@ -23,40 +19,19 @@ _TRIAL_DRAWS = 5
 _EXPLOSION = 5.0
 
 
-def fit_latent(
-    structure: Structure,
-    y: Tensor,
-    method: str = "auto",
-    *,
-    backend: str = "auto",
-    memory_budget: int = DEFAULT_MEMORY_BUDGET,
-    **choices: Any,
-) -> TransportMap:
-    """Fit one of the methods to replicates `y` (n, *field); the arguments are those of `fit`."""
-    check_choice("method", method, METHODS)
-    check_engine(backend, memory_budget)
-    check_training_data(structure, y)
-    if y.dim() != len(structure.shape) + 1:
-        raise ValueError(f"y has shape {tuple(y.shape)}; fit takes one set of replicates, of shape (n, *field).")
-    check_finite(y, "y", "mark missing values with NaN, and nothing with infinity")
-    members = Members(y.detach().contiguous(), structure.shape[0] if structure.has_fixed_places else 1)
-    return fit_members(structure, members, method, Options(**choices), backend=backend, memory_budget=memory_budget)
-
-
 @torch.inference_mode(False)
 def fit_members(
     structure: Structure, members: Members, method: str, options: Options, *, backend: str, memory_budget: int
 ) -> TransportMap:
     """Fit one of the methods to members, wherever their values are kept."""
     y = members.y
-    options.check(method, structure, len(y))
     if method == "paper":
         estimate = fit_paper(structure, members, backend)
     else:
         estimate = (fit_auto if method == "auto" else fit_gaussian)(structure, members, options, backend)
     if not estimate.optimum.converged:
         message = "The fit did not converge; check the data for fill values and outliers, and the draws by eye."
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message, FitWarning)
     autoregression = Autoregression(
         estimate.recipe, estimate.standardization, estimate.theta, y, backend=backend, memory_budget=memory_budget
     )
@@ -66,7 +41,7 @@ def fit_members(
             "Trial draws run far outside the data's range; if many values are tied or the data are very skewed, "
             'use marginal="flexible".'
         )
-        warnings.warn(summary.lines["warning"], FitWarning, stacklevel=3)
+        warn(summary.lines["warning"], FitWarning)
     return TransportMap.from_autoregression(autoregression, summary)
 
 

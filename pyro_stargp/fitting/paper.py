@@ -1,6 +1,5 @@
 """The published method: every value standardised on its own, and θ by maximum integrated likelihood."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from .._warn import warn
 from ..distributions import Hyperparameters
 from ..distributions.priors import Variant
 from ..distributions.recipe import Block, Recipe
@@ -65,7 +65,7 @@ def fit_paper(structure: Structure, members: Members, backend: str) -> Estimate:
             f"The noise variance collapsed on {len(members)} centred members, so intervals will be too narrow; "
             'use method="auto", or more members.'
         )
-        warnings.warn(lines["warning"], FitWarning, stacklevel=4)
+        warn(lines["warning"], FitWarning)
     return Estimate(Recipe(structure), units, theta, optimum, lines, {})
 
 

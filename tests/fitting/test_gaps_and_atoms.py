@@ -80,7 +80,7 @@ def test_summary_reports_and_a_saved_model_draws_the_same(rain_field):
 
 def test_a_long_forecast_from_a_dry_past_starts_dry(rain_field):
     noise = torch.randn(2, 64, 15, PLACES, generator=torch.Generator().manual_seed(0))
-    first, second = sg.forecast(rain_field, torch.zeros(TIMES + 2, PLACES), noise)
+    first, second = sg.forecast(rain_field, torch.zeros(TIMES + 2, PLACES), noise.unbind())
     assert (first[:, 0] == 0).float().mean() > 0.65
     assert (second == 0).float().mean() == pytest.approx(0.5, abs=0.1)
 

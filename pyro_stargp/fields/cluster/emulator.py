@@ -96,12 +96,14 @@ class ClusterEmulator(Emulator):
         refuse_gaps(data.ends, name)
         structure, scales, given = prepare_fit(layout, data.store, method, ordering, scales, options)
         kind, bounds = given.pop("marginal", "auto"), given.pop("bounds", None)
+        choices = Options(**given)
+        choices.check(method, structure, len(data))
         choice, latent = choose_marginal(data, kind, bounds, as_published=method == "paper"), data
         refuse_censored(data.ends, choice.limits, name)
         if choice.marginal is not None:
             undo = partial(_tile_to_latent, Parcel(choice.marginal, Folder()))
             latent = StoredMembers.of(data.store.transformed(workers, undo), workers)
-        field = fit_members(structure, latent, method, Options(**given), backend="auto", memory_budget=0)
+        field = fit_members(structure, latent, method, choices, backend="auto", memory_budget=0)
         table = stand_in(data.store.shape, data.store.dtype)
         model = Model(in_data_units(field, choice, {}), layout, table, intake, scales, options)
         return cls(model, workers, data, latent)
