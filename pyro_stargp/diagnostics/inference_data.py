@@ -177,7 +177,7 @@ def _is_deterministic(fn: Distribution) -> bool:
     return isinstance(fn.base_dist if isinstance(fn, MaskedDistribution) else fn, dist.Delta)
 
 
-def _inner_map(fn: Distribution) -> IntegratedTransportMap | TransportMap | None:
+def _inner_map(fn: Distribution | None) -> IntegratedTransportMap | TransportMap | None:
     """The map beneath any masks, transforms and reinterpreted axes."""
     while fn is not None and not isinstance(fn, IntegratedTransportMap | TransportMap):
         fn = getattr(fn, "base_dist", None)
@@ -231,7 +231,7 @@ def _assemble(groups: Groups, dims: dict[str, list[str]], coords: dict[str, Any]
 
     if unknown := set(coords) - {axis for axes in dims.values() for axis in axes}:
         raise ValueError(f"coords labels {sorted(unknown)}, but no site has such an axis; name it in dims.")
-    datasets = {}
+    datasets: dict[str, Any] = {}
     for group, sites in groups.items():
         leading = [] if group == "observed_data" else ["chain", "draw"]
         dataset = xr.Dataset({name: ((leading + dims.get(name, []))[: x.ndim], x) for name, x in sites.items()})

@@ -52,6 +52,11 @@ class IntegratedTransportMap(TorchDistribution):
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
     has_rsample = True
+    structure: Structure
+    theta: Hyperparameters
+    num_replicates: int
+    backend: str
+    block: Block
 
     def __init__(
         self,

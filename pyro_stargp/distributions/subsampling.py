@@ -52,7 +52,8 @@ class PointTerms(TorchDistribution):
         if value.shape[: -self.event_dim][-1:].numel() != 1:
             raise ValueError(f"value has shape {tuple(value.shape)}; its last batch axis must be 1, for the points.")
         index = np.unravel_index(self._points, self.event_shape[1:])
-        needed = value[(..., *(torch.as_tensor(axis, device=value.device) for axis in index))]
+        axes = [torch.as_tensor(axis, device=value.device) for axis in index]
+        needed = value[..., *axes]  # type: ignore[index]
         if self.joint._validate_args:
             checks.check_finite(needed, "The subsampled value", "replicates must be finite here; fit() accepts gaps")
         terms = self.joint.log_prob_terms(self._block, needed)

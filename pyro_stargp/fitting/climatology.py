@@ -100,7 +100,7 @@ def standardize(members: Members, pooling: Pooling, constant: np.ndarray) -> Sta
         ratios = np.divide(squares, level, out=np.ones_like(squares), where=~constant & (level > 0))
         course = _log_course(torch.from_numpy(ratios), pooling.spread, pooling.own_share).exp().numpy()
         variance = level * course * (ratios / course).mean(axis=0)
-    loc = np.where(constant, first, loc)
+    loc = np.asarray(np.where(constant, first, loc))
     scale: np.ndarray = np.sqrt(variance) * ~constant
     if pooling.mean.size(num_frames) == pooling.spread.size(num_frames) == 1 and (constant == constant[0]).all():
         loc, scale = (loc, scale) if (constant & (loc != loc[0])).any() else (loc[:1], scale[:1])
