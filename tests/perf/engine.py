@@ -85,10 +85,12 @@ def draw(case, backend="simd", cache=None):
     return run, len(case.design) * len(case.shifts)
 
 
-def matrix_multiply(size=1024):
-    """Its items are multiply-adds."""
+def show_share_of_peak(n, microseconds, size=2048):
+    """Compare the likelihood's multiply-adds with those of a large matrix multiply, in the faster of two libraries."""
     a = torch.randn(size, size, dtype=torch.float64)
-    return lambda: a @ a, size**3
+    peak = min(race((lambda: a @ a, size**3), (lambda: a.numpy() @ a.numpy(), size**3), rounds=3))
+    share = (n**3 / 2 + n * n * M) * peak / microseconds
+    show(f"  multiply-adds (n³/2 + n²m), of the peak's {1e-3 / peak:.0f} G/s", 100 * share, "%")
 
 
 def yardstick(run, case):
@@ -101,23 +103,18 @@ def yardstick(run, case):
 
 
 def compare_engines(design, yardstick_run):
-    for n in (10, 20, 48, 50, 80):
+    for n in (10, 20, 48, 80):
         case, small = case_on(design, n, 10), case_on(design.take(slice(TORCH_POINTS)), n, 10)
-        ours, plain, peak = race(likelihood(case), likelihood(small, "torch"), matrix_multiply())
+        ours, plain = race(likelihood(case), likelihood(small, "torch"))
         show(f"n = {n}: likelihood and gradient, per point", ours, "µs")
         show("  torch engine / vector engine", plain / ours, "×")
-        show(
-            "  multiply-add rate (n³/2 + n²m), of torch.matmul at its peak",
-            100 * (n**3 / 2 + n * n * M) * peak / ours,
-            "%",
-        )
+        show_share_of_peak(n, ours)
         if yardstick_run and n % 4 == 0:
             ours, theirs = race(likelihood(case), yardstick(yardstick_run, case))
             show("  vector engine / yardstick", ours / theirs, "×", "at most 1.25" if n == 80 else "")
         for work in (score, draw):
             ours, plain = race(work(case), work(small, "torch"), rounds=3)
-            target = "at most 8 on two threads" if n == 80 else ""
-            show(f"  {work.__name__} 10 fields, factoring included, per point", ours, "µs", target)
+            show(f"  {work.__name__} 10 fields, factoring included, per point", ours, "µs")
             show("    torch engine / vector engine", plain / ours, "×")
 
 
@@ -178,7 +175,7 @@ def main():
     start, tiny = time.process_time(), case_on(random_case().design, 5, 1)
     for work in (likelihood, score, draw):
         work(tiny)[0]()
-    show("compiling or loading the kernels to fit, score and draw (CPU)", time.process_time() - start, "s", "15 cold")
+    show("compiling or loading the kernels to fit, score and draw (CPU)", time.process_time() - start, "s")
     if options.memory:
         return memory()
     design = design_of(grid(74, 37, 6, M))

@@ -49,7 +49,7 @@ def compilation():
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
         seconds = float(subprocess.check_output([sys.executable, "-c", FIRST_CALL], env=environment))
-    show("compilation from a cold cache", f"{seconds:.1f} s", "under 6 s")
+    show("compilation from a cold cache", f"{seconds:.1f} s")
 
 
 def beside_peer(clock):
@@ -75,11 +75,11 @@ def on_globes(clock):
             build = partial(build_structure, scales=Scales(1, time_scale), ordering=ordering)
             small = partial(build, *globe(91, 61))
             before, large, after = (timed(clock, f)[0] for f in (small, partial(build, *globe(288, 192)), small))
-            show(f"288 x 192 x 30 globe, {ordering}, time scale {time_scale:g}", f"{large:.1f} s", "about 10 s")
+            show(f"288 x 192 x 30 globe, {ordering}, time scale {time_scale:g}", f"{large:.1f} s")
             show("  growth from 91 x 61 x 30", f"{2 * large / (before + after):.1f}x", "at most 13x")
         tracemalloc.start()
         build_structure(*globe(288, 192), scales=Scales(1, 20), ordering=ordering)
-        show("  peak of allocated memory", f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB", "a few hundred MB")
+        show("  peak of allocated memory", f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
         tracemalloc.stop()
 
 

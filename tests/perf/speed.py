@@ -17,7 +17,7 @@ from pyro_stargp.distributions.priors import Variant, evidence_normalizer
 from pyro_stargp.distributions.recipe import design_of
 from pyro_stargp.regression import Prior, Regressions
 from tests.perf import geometry
-from tests.perf.engine import M, matrix_multiply, race, show
+from tests.perf.engine import M, race, show, show_share_of_peak
 
 # With this q the authors' package also keeps 22 neighbours.
 THETA = {"d1": -1.0, "d2": 0.0, "sigma1": -1.5, "sigma2": 0.0, "q": -0.9, "gamma": 0.0}
@@ -88,23 +88,19 @@ def per_point():
     show("compiling or loading the kernels", time.perf_counter() - start, "s")
 
     names = ("likelihood and gradient", "score 10 fields", "draw 10 fields")
-    for n in (80, 50, 20, 10):
+    for n in (80, 48, 20, 10):
         structure, y = generate(n + 10, (10, 37, 74))
         structure = structure.trim(M)
         sides = [our_work(structure, y, "simd"), our_work(*first_points(structure, y, SLOW_POINTS), "torch")]
         sides += [peer_work(structure, y)] if find_spec("batram") else []
         for name, target, works in zip(names, (25, 80, 80), zip(*sides, strict=True), strict=True):
-            peak, ours, plain, *peer = race(matrix_multiply(), *works, rounds=4)
+            ours, plain, *peer = race(*works, rounds=5)
             show(f"n = {n}, {name}, per point", ours, "µs")
             show("  torch engine / ours", plain / ours, "×")
             for theirs in peer:
                 show(f"  batram ({theirs:.0f} µs) / ours", theirs / ours, "×", f"at least {target}" * (n == 80))
             if name == names[0]:
-                show(
-                    "  multiply-adds (n³/2 + n²m), of torch.matmul's rate",
-                    100 * (n**3 / 2 + n * n * M) * peak / ours,
-                    "%",
-                )
+                show_share_of_peak(n, ours)
 
 
 def log_likelihood(structure, y, log_noise, log_nonlinear, q, gamma):
