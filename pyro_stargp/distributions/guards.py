@@ -23,7 +23,11 @@ def refuse_misaligned_draws(event_shape: tuple[int, ...]) -> None:
         conditions = (h.data for h in _PYRO_STACK if isinstance(h, ConditionMessenger) and isinstance(h.data, dict))
         for name, draws in (item for data in conditions for item in data.items()):
             batch_dim = draws.dim() - len(event_shape)
-            if 0 < batch_dim < -(plate.dim or 0) and draws.shape[batch_dim:] == event_shape and len(draws) == plate.size:
+            if (
+                0 < batch_dim < -(plate.dim or 0)
+                and draws.shape[batch_dim:] == event_shape
+                and len(draws) == plate.size
+            ):
                 raise ValueError(
                     f"Predictive(parallel=True) would mix the draws of {name!r} with a plate of the model; "
                     "use parallel=False, or sg.to_arviz."

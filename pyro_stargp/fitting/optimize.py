@@ -80,10 +80,13 @@ def polish(objective: Objective, rough: Objective, start: Optimum, bounds: np.nd
             trial_value, trial_gradient = value_and_gradient(objective, trial)
             evaluations += 1
             bar.update()
-            if trial_value > value:
+            gain = trial_value - value
+            if gain > 0:
                 point, value, gradient = trial, trial_value, trial_gradient
             else:
                 length /= 4
+            if abs(gain) < tolerance:
+                break
     return Optimum(point, value, start.evaluations + len(free) + 1 + evaluations, start.converged)
 
 

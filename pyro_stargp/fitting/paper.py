@@ -22,6 +22,8 @@ from .theta import Search, neighbors_that_matter
 
 _SEARCH_POINTS = 2_000
 _POLISH_POINTS = 100_000
+# In nats. Less than this, or than one nat in all, is not worth another pass over the points.
+_LEAST_GAIN_PER_VALUE = 2e-6
 _COLLAPSED_LOG_NOISE = -12.0
 _COLLAPSED_SHARE = 0.16
 
@@ -51,8 +53,7 @@ def fit_paper(structure: Structure, members: Members, backend: str) -> Estimate:
     # With their neighbours, this many points reach most of a field.
     kind: type[Sample | PartitionedSample] = Sample if members.in_memory else PartitionedSample
     large = kind.gather(*pick(structure, _POLISH_POINTS), members, units)
-    # Gains of under a nat, or under the sample's own error, are not worth another pass.
-    tolerance = max(len(structure.order) / _POLISH_POINTS, 1.0) / large.num_values
+    tolerance = max(_LEAST_GAIN_PER_VALUE, 1 / large.num_values)
     optimum = polish(search.objective(large), search.objective(small), optimum, search.bounds, tolerance=tolerance)
     theta, _ = search.result(optimum)
 

@@ -62,10 +62,6 @@ class BatchedEngine:
             values[points] = values[points].where(kept, drawn)
         return values
 
-    def sweep(self, values: Tensor, rule: Callable, shifts: np.ndarray) -> None:
-        for _, _, points, loc, scale in self._walk(values, shifts, np.zeros((len(self.design), len(shifts)), bool)):
-            values[points] = rule(points, loc, scale)
-
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         parts = []
         for chunk in self._chunks(self._chunk_size(0)):

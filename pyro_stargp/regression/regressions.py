@@ -1,6 +1,5 @@
 """The interface to both engines. It checks every shape and index, because compiled code does not."""
 
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -87,14 +86,6 @@ class Regressions:
             raise ValueError(f"known must be booleans of shape {shape}, not {known.dtype} of shape {known.shape}.")
         self.design.dependencies(shifts)
         return self._engine.draw(values, innovations, shifts, known)
-
-    def sweep(self, values: Tensor, rule: Callable[[Tensor, Tensor, Tensor], Tensor], shifts: ArrayLike = (0,)) -> None:
-        """Set values[points] = rule(points, loc, scale) in place, level by level and shift by shift; no gradients."""
-        shifts = self._check_queries(values, shifts)
-        if not values.is_contiguous():
-            raise ValueError("sweep works in place, so values must be contiguous; call .contiguous() first.")
-        with torch.no_grad():
-            self._engine.sweep(values, rule, shifts)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return the location and scale of each training row given the others, each (P, n); no gradients.

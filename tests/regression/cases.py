@@ -95,8 +95,6 @@ def everything(case, backend, *, cache=None, known=None):
     fixed_data.regressions(backend).evidence().sum().backward()
     results["fused gradient"] = torch.column_stack([t.grad for t in fixed_data.prior if t is not None])
 
-    results["sweep"] = swept = case.values.clone()
-    case.regressions(backend, cache).sweep(swept, lambda points, loc, scale: (loc + scale).sin(), case.shifts)
     results["leave one out"] = torch.stack(case.regressions(backend).leave_one_out())
     return {name: result.detach() for name, result in results.items()}
 

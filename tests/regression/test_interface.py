@@ -52,8 +52,7 @@ def test_absent_inputs_read_nothing(backend):
         return replace(case, design=Design(case.design.targets + 1, inputs), table=table, values=values)
 
     expected, actual = everything(padded(0.0), backend), everything(padded(torch.nan), backend)
-    for name in ("draw", "sweep"):
-        expected[name], actual[name] = expected[name][1:-1], actual[name][1:-1]
+    expected["draw"], actual["draw"] = expected["draw"][1:-1], actual["draw"][1:-1]
     assert_all_close(actual, {name: value for name, value in expected.items() if not name.startswith("predict")})
 
 
@@ -185,7 +184,6 @@ def test_child_processes(method):
         ("draws a row twice", lambda c: c.regressions("auto").draw(c.values, c.innovations, [0, 0])),
         ("drawn later", lambda c: c.regressions("auto").draw(c.values, c.innovations, [11, 0])),
         ("drawn later", lambda c: Design([0, 1], [[1], [-1]]).levels),
-        ("contiguous", lambda c: c.regressions("auto").sweep(c.values[:, :1], None)),
     ],
 )
 def test_bad_input_is_named(message, call):

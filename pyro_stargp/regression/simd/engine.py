@@ -1,6 +1,5 @@
 """The vector engine behind autograd."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,17 +33,6 @@ class VectorEngine:
         if not innovations.numel():
             return values.clone()
         return _Draw.apply(*self._model(), values, innovations.contiguous(), self, shifts, np.array(known, order="C"))
-
-    def sweep(self, values: Tensor, rule: Callable, shifts: np.ndarray) -> None:
-        plan = plan_by_level(self.design)
-        launcher = self.launcher(self._model(), plan, uses=len(shifts))
-        loc, scale = np.empty((2, len(self.design), values.shape[1]))
-        for step in range(len(shifts)):
-            queries = _queries(values, shifts[step : step + 1])
-            for depth, members in enumerate(self.design.levels):
-                launcher.predict(queries, loc, scale, range(*plan.level_starts[depth : depth + 2]))
-                points = torch.from_numpy(self.design.targets[members] + shifts[step])
-                values[points] = rule(points, torch.from_numpy(loc[members]), torch.from_numpy(scale[members]))
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         loc, scale = (np.empty((len(self.design), len(self.rows))) for _ in range(2))
@@ -112,7 +100,7 @@ class _Predict(torch.autograd.Function):
         ctx.save_for_backward(scalars, weights, table, values)
         loc, scale = (scalars.new_empty(len(scalars), len(shifts), values.shape[1]) for _ in range(2))
         launcher = engine.launcher((scalars, weights, table), plan, uses=1)
-        launcher.predict(_queries(values, shifts), _by_query(loc), _by_query(scale), range(len(plan)))
+        launcher.predict(_queries(values, shifts), _by_query(loc), _by_query(scale))
         return loc, scale
 
     @staticmethod

@@ -92,21 +92,21 @@ class Launcher:
     def leave_one_out(self, loc: np.ndarray, scale: np.ndarray) -> None:
         self._map(leave_one_out_of_groups, self.problem, len(self.plan), 2 * self.factor_cost, loc, scale)
 
-    def predict(self, queries: Source, loc: np.ndarray, scale: np.ndarray, groups: range) -> None:
-        total = len(queries.offsets)
-        span = self._queries_per_piece(total, len(groups))
+    def predict(self, queries: Source, loc: np.ndarray, scale: np.ndarray) -> None:
+        total, groups = len(queries.offsets), len(self.plan)
+        span = self._queries_per_piece(total, groups)
         spans, cost = -(-total // span), self._cost(span)
-        piece = _piece(len(groups), cost)
+        piece = _piece(groups, cost)
 
         def run(start: int, stop: int) -> None:
             for task in range(start, stop):
-                low, first = groups.start + task // spans * piece, task % spans * span
-                high, last = min(low + piece, groups.stop), min(first + span, total)
+                low, first = task // spans * piece, task % spans * span
+                high, last = min(low + piece, groups), min(first + span, total)
                 predict_groups(self.problem, _scratch(self.scratch_size), low, high, queries, first, last, loc, scale)
                 advance(1)
 
-        tasks = -(-len(groups) // piece) * spans
-        with _progress("Predicting", len(groups) * spans * cost, tasks) as advance:
+        tasks = -(-groups // piece) * spans
+        with _progress("Predicting", groups * spans * cost, tasks) as advance:
             run_in_pieces(run, tasks, 1)
 
     def draw(self, job: Drawing) -> None:
