@@ -46,3 +46,13 @@ def test_a_warning_points_at_the_caller(data):
     with pytest.warns(sg.FitWarning, match="collapsed") as caught:
         sg.Emulator.fit(data[:3], method="paper", scales=sg.Scales(1.0, 1.0))
     assert {warning.filename for warning in caught if warning.category is sg.FitWarning} == {__file__}
+
+
+@pytest.mark.parametrize(
+    ("factor", "outcome"), [(30, pytest.warns(match="20 standard")), (1e200, pytest.raises(ValueError))]
+)
+def test_draws_that_explode_are_not_handed_over_in_silence(factor, outcome, data):
+    emulator = sg.Emulator.fit(data, method="gaussian", scales=sg.Scales(1.0, 1.0))
+    emulator.distribution.triangular.autoregression.recipe.weights[:] *= factor
+    with outcome:
+        emulator.sample(5, seed=0)

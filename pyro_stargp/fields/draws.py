@@ -12,7 +12,9 @@ import torch
 import xarray as xr
 
 from .._progress import progress_bar
+from .._warn import warn
 from ..distributions import forecast
+from ..distributions.censored import split_limits
 from .layout import Layout
 from .limits import check_count, check_memory
 from .writing import Piece, chunk_sizes, without_dangling, write_pieces
@@ -23,6 +25,8 @@ _PIECE_VALUES = 2**24  # each float64 copy of a piece takes 134 MB at most
 _STREAM_VALUES = 2**22
 _SMALL_PIECE_VALUES = 2**20
 _USUAL_BATCH = 32
+_WILD = 20
+_EXPLOSION_REMEDY = "fit the default method and marginal, or more members"
 
 
 def choose_seed(seed: int | None) -> int:
@@ -131,11 +135,23 @@ class Draws:
                 piece = next(drawn, None)
             if piece is None:
                 return
-            table = piece.cpu().numpy().astype(self.layout.dtype, copy=False)
+            with np.errstate(over="ignore"):
+                table = piece.cpu().numpy().astype(self.layout.dtype, copy=False)
             del piece
-            if not np.isfinite(table).all():
-                raise ValueError("the model drew values that are not finite; fit it again with more members")
+            self._check_range(table)
             yield table[:, : self._num_frames] if self.layout.axes.time else table
+
+    def _check_range(self, table: np.ndarray) -> None:
+        """Errors can feed on each other until draws explode, which no score reveals."""
+        least, greatest = table.min(), table.max()
+        if not np.isfinite([least, greatest]).all():
+            raise ValueError(f"the model drew values that are not finite; {_EXPLOSION_REMEDY}")
+        latent, _ = split_limits(self.field)
+        units = latent.triangular.autoregression.standardization
+        # Constants have no spread to allow for the rounding of the output.
+        reach = _WILD * units.scale + 1e-6 * np.abs(units.loc)
+        if latent.marginal is None and (least < (units.loc - reach).min() or greatest > (units.loc + reach).max()):
+            warn(f"some draws lie over {_WILD} standard deviations from the mean; {_EXPLOSION_REMEDY}")
 
     def _noise(self, past: int, members: range) -> Iterator[np.ndarray]:
         generators = [np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(k, past))) for k in members]

@@ -120,8 +120,7 @@ def log_scores(folder, output, quick):
 def unless_overflow(draw, *arguments):
     """Return the draws, or None if they leave the range of floats, which is a result too."""
     try:
-        with np.errstate(over="ignore"):
-            return draw(*arguments, seed=0)
+        return draw(*arguments, seed=0)
     except ValueError as error:
         if "not finite" not in str(error):
             raise
@@ -168,7 +167,7 @@ def main():
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
     # The fits warn of collapsed noise and wild draws, which the tables show.
-    warnings.filterwarnings("ignore", "The noise variance collapsed|Trial draws")
+    warnings.filterwarnings("ignore", "The noise variance collapsed|Trial draws|some draws lie")
 
     decay(arguments.output)
     for name, (models, training, held_out) in log_scores(arguments.data, arguments.output, arguments.quick).items():
