@@ -20,6 +20,11 @@ def temperature(members, seed):
     return ensemble(members, 6, seed=seed, lon=LON[:3], lat=LAT[:3]).where(lambda data: data.lat + data.lon > 160)
 
 
+def many_temperatures(members, seed):
+    """More rows than a shared regression takes."""
+    return temperature(5 * members, seed)
+
+
 def rain(members, seed):
     amounts = (temperature(members, seed) - 287).clip(min=0) ** 1.5
     return amounts.astype(np.float32).rename("pr").assign_attrs(units="mm", standard_name="precipitation_amount")
@@ -28,6 +33,7 @@ def rain(members, seed):
 CASES = {
     "paper": (temperature, {"method": "paper", "ordering": "maximin"}),
     "shared": (temperature, {"method": "auto", "share": True, "shrink": True}),
+    "centred": (many_temperatures, {"method": "auto", "share": True}),
     "gaussian": (temperature, {"method": "gaussian"}),
     "rain": (rain, {"method": "auto"}),
 }

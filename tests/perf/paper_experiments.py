@@ -4,13 +4,13 @@ Prints the tables of docs/experiments.md and leaves the pictures in --output.
 """
 
 import argparse
+import re
 import warnings
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from PIL import Image
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 from scipy.stats import linregress
@@ -45,9 +45,7 @@ def show(title, header, rows):
 
 
 def save(figure, path):
-    """Write a PNG with a palette, which takes a third of the room."""
-    figure.savefig(path, dpi=90)
-    Image.open(path).convert("RGB").quantize(192, dither=Image.Dither.NONE).save(path, optimize=True)
+    figure.savefig(path.with_name(re.sub(r",? ", "_", path.name)), dpi=90)
 
 
 def load(folder, name):
@@ -137,7 +135,7 @@ def draws(name, models, training, output):
             continue
         rows.append([label, *map(draw_statistics(members.values, dry=floor).get, columns)])
         figure = diagnostics.plot_draws(training, members, figure=Figure())
-        save(figure, output / f"draws_{name}_{label.replace(', ', '_')}.png")
+        save(figure, output / f"draws_{name}_{label}.png")
     show(f"{name}: draws", ["", *columns], rows)
 
 
@@ -153,7 +151,7 @@ def forecasts(name, models, training, held_out, output):
         skill = forecast_skill(table(ensemble), truth, table(training[:, GIVEN:]), table(past)[:, -1])
         rows.append([label, *skill["crps"].mean(axis=0)[leads], spread_to_error(skill)[0]])
         figure = diagnostics.plot_forecast(held_out[0], ensemble[0], figure=Figure())
-        save(figure, output / f"forecast_{name}_{label.replace(', ', '_')}.png")
+        save(figure, output / f"forecast_{name}_{label}.png")
     rows += [[kind, *skill[f"crps_{kind}"].mean(axis=0)[leads], ""] for kind in ("climatology", "persistence")]
     header = ["", *(f"day {lead}" for lead in LEADS), "spread / error, day 1"]
     show(f"{name}: CRPS of forecasts from {GIVEN} of 30 days", header, rows)
