@@ -8,6 +8,7 @@ from scipy.optimize import minimize_scalar
 
 _SPLINE_SIZES = (3, 4, 6, 9, 13, 19, 28, 42, 64)
 _HARMONICS = (1, 2, 3, 4, 6)
+_FALSE_CYCLES = 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +61,8 @@ def dominant_period(times: np.ndarray, series: np.ndarray) -> float | None:
     frequencies = np.fft.rfftfreq(4 * len(times))
     spectrum = (np.abs(np.fft.rfft(series, 4 * len(times), axis=0)) ** 2).sum(axis=1)
     peak = 8 + spectrum[8:].argmax()
-    # Weather has a red spectrum too, but no line that stands far above its surroundings.
-    if spectrum[peak] < 8 * np.median(spectrum[peak // 2 : 2 * peak + 16]):
+    # Weather has peaks too. Noise passes k times its median with chance 2⁻ᵏ, at each of the frequencies tried.
+    if spectrum[peak] < np.log2(len(times) / _FALSE_CYCLES) * np.median(spectrum[peak // 2 : 2 * peak + 16]):
         return None
 
     def unexplained(frequency: float) -> float:

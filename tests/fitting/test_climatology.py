@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 import torch
+from scipy.signal import lfilter
 
 import pyro_stargp as sg
+from pyro_stargp.fitting.time_basis import dominant_period
 from tests.fitting.simulated import simulate
 
 
@@ -53,3 +55,10 @@ def test_a_trend_stops_at_the_end_of_the_window():
     centre = field.extend(30).transform(torch.zeros(30, 24, dtype=torch.float64))
     np.testing.assert_allclose(centre[20:], units.loc[-1:].repeat(10, axis=0))
     assert "stay" in field.summary.lines["beyond the window"]
+
+
+def test_a_chance_peak_in_a_long_record_is_not_taken_for_a_cycle():
+    times = np.arange(2000.0)
+    records = lfilter([1], [1, -0.7], np.random.default_rng(0).standard_normal((40, 2000, 1)), axis=1)
+    assert sum(dominant_period(times, record) is not None for record in records) <= 2
+    assert dominant_period(times, records[0] + np.sin(times[:, None] / 5)) == pytest.approx(10 * np.pi, rel=3e-3)
