@@ -15,7 +15,7 @@ ENVIRONMENT = Path(os.environ.get("STARGP_VENV", ROOT / ".venv")).resolve()
 PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 PIP = [str(PROGRAMS / "python"), "-m", "pip"]
 # For each task: what to install, and what to run.
-TASKS = {"demo": (".", ["stargp", "demo"]), "test": (".[test]", ["pytest"])}
+TASKS = {"demo": (".", ["stargp", "demo"]), "test": (".[test]", ["pytest", "--numprocesses=2", "--dist=loadfile"])}
 
 
 def cpu_torch() -> list[str]:
