@@ -17,7 +17,7 @@ FORECAST_STARTS = (5, 12, 19)
 
 
 def show(label, value, target="", met=None):
-    print(f"  {label:<38}{value:<34}{target:<22}{'' if met is None else 'ok' if met else 'MISSED'}", flush=True)
+    print(f"  {label:<38}{value:<34}{target:<22} {'' if met is None else 'ok' if met else 'MISSED'}", flush=True)
 
 
 def only_variable(path):
