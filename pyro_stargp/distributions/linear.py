@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..regression import Design, Regressions, Rows
+from ..regression import Design, Regressions
 from .transform import AutoregressiveTransform
 
 _CHUNK_VALUES = 2**19
@@ -66,25 +66,25 @@ def _linear_part(regressions: Regressions, degrees: float) -> tuple[Tensor, Tens
     amplitude = prior.linear + prior.nonlinear / prior.length**2
     spread = amplitude.sqrt()[:, None] * torch.exp(-ranks * prior.decay[:, None])
     mean = torch.zeros_like(spread) if prior.weights is None else prior.weights
-    num_rows = len(regressions.rows)
+    num_rows = table.shape[1]
     if num_rows == 0:
         return mean, prior.rate / prior.shape
-    weights, misfit, fitted = ridge(design, regressions.rows, table, mean, spread)
+    weights, misfit, fitted = ridge(design, table, mean, spread)
     return weights, (prior.rate + misfit / 2) / prior.shape * (1 + fitted / num_rows) * degrees / (degrees - 2)
 
 
-def ridge(design: Design, rows: Rows | None, table: Tensor, mean: Tensor, spread: Tensor) -> tuple[Tensor, ...]:
+def ridge(design: Design, table: Tensor, mean: Tensor, spread: Tensor) -> tuple[Tensor, ...]:
     """Bayesian linear regressions whose weights have the prior N(mean, (spread · noise sd)²), each (P, m).
 
     Returns the posterior mean weights, the penalised sum of squares, and the effective number of weights.
     """
-    num_rows = table.shape[1] if rows is None else len(rows.columns)
+    num_rows = table.shape[1]
     identity = torch.eye(mean.shape[1], dtype=table.dtype, device=table.device)
     step = max(_CHUNK_VALUES // (max(num_rows, len(identity)) * (len(identity) + 1)), 1)
     results = []
     for start in range(0, len(mean), step):
         part = slice(start, start + step)
-        values = gather_rows(table, np.column_stack([design.inputs[part], design.targets[part]]), rows)
+        values = gather_rows(table, np.column_stack([design.inputs[part], design.targets[part]]))
         values[:, -1] -= (mean[part, None] @ values[:, :-1])[:, 0]
         scatter, sd = values @ values.mT, spread[part]
         covariance = torch.linalg.inv(sd[:, :, None] * scatter[:, :-1, :-1] * sd[:, None] + identity)
@@ -96,13 +96,9 @@ def ridge(design: Design, rows: Rows | None, table: Tensor, mean: Tensor, spread
     return tuple(map(torch.cat, zip(*results, strict=True)))
 
 
-def gather_rows(table: Tensor, points: np.ndarray, rows: Rows | None) -> Tensor:
+def gather_rows(table: Tensor, points: np.ndarray) -> Tensor:
     """The training rows (..., n) of the given points, 0 where a point is absent."""
     index = torch.tensor(points, dtype=torch.int64, device=table.device)
-    if rows is None:
-        values = table.index_select(0, index.clamp(min=0).flatten()).reshape(*points.shape, table.shape[1])
-    else:
-        offsets = torch.as_tensor(rows.shifts * table.shape[1] + rows.columns, device=table.device)
-        values = table.take((index[..., None] * table.shape[1] + offsets).clamp_(min=0))
+    values = table.index_select(0, index.clamp(min=0).flatten()).reshape(*points.shape, table.shape[1])
     values[tuple(torch.as_tensor(axis, device=table.device) for axis in np.nonzero(points < 0))] = 0.0
     return values

@@ -87,16 +87,12 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         return value.item()
     if value is None or isinstance(value, str | int | float):
         return value
-    kind = type(value)
-    if _CLASSES.get(kind.__name__) is not kind:
-        raise ValueError(
-            f"A {type(value).__name__} cannot go into a model file; save the distribution with torch.save."
-        )
-    names = (
-        ["shifts", "columns"] if isinstance(value, Rows) else [field.name for field in fields(_CLASSES[kind.__name__])]
-    )
+    kind: Any = type(value)
+    if kind not in _CLASSES.values():
+        raise ValueError(f"A {kind.__name__} cannot go into a model file; save the distribution with torch.save.")
+    names = ["shifts", "columns"] if kind is Rows else [field.name for field in fields(kind)]
     arguments = {key: _encode(getattr(value, key), f"{name}_{key}", arrays) for key in names}
-    return {"class": type(value).__name__, "arguments": arguments}
+    return {"class": kind.__name__, "arguments": arguments}
 
 
 def _decode(value: Any, arrays: dict[str, np.ndarray], device: torch.device | str) -> Any:

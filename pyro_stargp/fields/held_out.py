@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._warn import warn
+from ..fitting.setting import MOST_LAGS
 from .axes import Axes
 from .draws import PAST_DIM
 from .layout import Layout
@@ -18,7 +19,6 @@ from .times import Clock, format_time, time_coordinate
 from .training import Intake, starting_seasons
 from .values import as_floats, check_values, label
 
-_REACH = 4  # shared regressions look back fewer times than this
 _SEASON_SLACK = 1.5  # months
 
 
@@ -165,7 +165,7 @@ def _lead_in(earlier: Any, pasts: np.ndarray) -> np.ndarray:
     They are only padding: those that a regression could reach from the forecast are left unknown.
     """
     padding = np.array(earlier, np.result_type(earlier.dtype, pasts.dtype))
-    padding[max(0, len(padding) + pasts.shape[1] - _REACH) :] = np.nan
+    padding[max(0, len(padding) + pasts.shape[1] - MOST_LAGS - 1) :] = np.nan
     return np.concatenate([np.broadcast_to(padding, (len(pasts), *padding.shape)), pasts], axis=1)
 
 

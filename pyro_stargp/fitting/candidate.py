@@ -59,17 +59,17 @@ class Candidate:
         """All the regressions."""
         recipe = replace(self._bare(setting), variant=self.variant)
         if self.share:
-            shift, centred = self._opening_shift(setting, backend), self._bears_centring(setting, backend)
-            recipe = replace(recipe, opening_shift=shift, centred=centred)
+            shift = self._opening_shift(setting, recipe, backend)
+            recipe = replace(recipe, opening_shift=shift, centred=self._bears_centring(setting, recipe, backend))
         return with_prior_mean(setting, recipe, self.prior_mean)
 
-    def _bears_centring(self, setting: Setting, backend: str) -> bool:
+    def _bears_centring(self, setting: Setting, recipe: Recipe, backend: str) -> bool:
         """Whether the rows left over are predicted about as well once the shared ones are centred.
 
         A regression takes the chance mean of its rows for an intercept, and persistence multiplies that into a bias of
         the draws. Centring removes it, but also displaces whatever is nonlinear.
         """
-        blocks = self._bare(setting).blocks
+        blocks = recipe.blocks
         positions, weight = setting.pick(blocks[-1], _CENTRING_PLACES)
         block, frame = blocks[-1].take(positions), len(blocks) - 1
         if (spare := setting.spare_rows(block, frame)) is None:
@@ -77,12 +77,12 @@ class Candidate:
         if self.prior_mean is not None:
             block = self.prior_mean.apply(setting, block, frame)
         plain, values = setting.gather(block, weight), setting.gather(replace(block, rows=spare), weight).table
-        centred = replace(plain, table=plain.table - plain.table.mean(dim=1, keepdim=True))
+        centred = replace(plain, table=replace(recipe, centred=True).centre(plain.table))
         return self._loss(centred, values, backend) < self._loss(plain, values, backend) + _CENTRING_ALLOWANCE
 
-    def _opening_shift(self, setting: Setting, backend: str) -> np.ndarray:
+    def _opening_shift(self, setting: Setting, recipe: Recipe, backend: str) -> np.ndarray:
         """Fit θ anew to the first frame. Under the later frames' θ, its coarse values can be drawn far too wide."""
-        sample = _sample(setting, self._bare(setting), 0, self.prior_mean)
+        sample = _sample(setting, recipe, 0, self.prior_mean)
         search = Search.around(sample, replace(self.variant, inflation=1.0), learn_variant=False, backend=backend)
         optimum = _maximize(search, sample, search.pack(self.theta))
         return (search.result(optimum)[0].as_tensor() - self.theta.as_tensor()).numpy()

@@ -132,7 +132,7 @@ def _regress(
     damping = spread * np.exp(-_DECAY * np.arange(block.design.num_inputs))
     design, table = compact(block.design, rows, members, units)
     mean, prior_sd = (_like(table, a) for a in (block.weights, damping / np.sqrt(block.spacing[:, None])))
-    fitted, misfit, _ = ridge(design, None, table, mean, prior_sd)
+    fitted, misfit, _ = ridge(design, table, mean, prior_sd)
     return fitted.cpu().numpy(), (misfit.cpu().numpy() + _PRIOR_ROWS * block.spacing) / (len(rows) + _PRIOR_ROWS)
 
 

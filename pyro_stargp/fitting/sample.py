@@ -82,7 +82,7 @@ class Sample:
     def rows(self) -> Tensor:
         """Each regression's inputs and, last, its target: (P, m + 1, n)."""
         design = self.block.design
-        return gather_rows(self.table, np.column_stack([design.inputs, design.targets]), None)
+        return gather_rows(self.table, np.column_stack([design.inputs, design.targets]))
 
     def regressions(self, theta: Tensor, variant: Variant, backend: str) -> Regressions:
         """The sample's regressions under θ."""

@@ -20,7 +20,7 @@ from .sample import Sample, evenly_spaced, stratified_positions
 SHARED_ROWS = 160
 _FEWEST_SPARE_ROWS, _MOST_SPARE_ROWS = 40, 1000
 _POOLING_VALUES = 200_000
-_MOST_LAGS = 3
+MOST_LAGS = 3
 _COMPARED_PLACES = 100
 _VAGUE_SPREAD = 100.0
 # In nats per value. Upstream neighbours crowd out others, and make large fields slower to draw.
@@ -70,7 +70,7 @@ class Setting:
 
     def _matched(self, neighbors: str) -> "Setting":
         # One frame back does best where it fills the conditioning set; a few stations leave room for more.
-        most = np.clip(self.members.num_frames // 8, 1, _MOST_LAGS)
+        most = np.clip(self.members.num_frames // 8, 1, MOST_LAGS)
         num_lags = int(np.clip(self.structure.num_neighbors // self.places_per_frame, 1, most))
         structure = match_resolution(self.structure, num_lags, upstream=neighbors == "upstream")
         return replace(self, structure=structure, neighbors=neighbors, num_lags=num_lags)
@@ -81,7 +81,7 @@ class Setting:
         positions, weight = self.pick(block, _COMPARED_PLACES)
         sample = self.gather(block.take(positions), weight)
         zero = sample.table.new_zeros(sample.block.design.inputs.shape)
-        _, misfit, _ = ridge(sample.block.design, None, sample.table, zero, zero + _VAGUE_SPREAD)
+        _, misfit, _ = ridge(sample.block.design, sample.table, zero, zero + _VAGUE_SPREAD)
         return float(np.average((misfit + 1e-12).log().cpu().numpy(), weights=weight)) / 2
 
     def with_members(self, members: Members) -> "Setting":

@@ -25,7 +25,6 @@ def stage_training_data(workers: Workers, dataset: xr.Dataset, axes: Axes) -> tu
     members = StoredMembers.of(stage(workers, data.data, layout.cells, has_time=axes.time is not None), workers)
     check_values(members.ends, label(data))
     check_varies(members.ends, label(data))
-    refuse_gaps(members.ends, label(data))
     return layout, members
 
 
