@@ -8,12 +8,12 @@ import torch
 
 import pyro_stargp as sg
 from pyro_stargp.distributions.state import from_state, to_state
+from tests.fitting.simulated import covariance
 
 TIMES, PLACES = 10, 16
 SITES = np.random.default_rng(0).random((PLACES, 2))
 DAYS = np.arange(TIMES, dtype=float)[:, None]
-SPACE = np.exp(-np.linalg.norm(SITES[:, None] - SITES, axis=-1) / 0.8)
-COVARIANCE = np.kron(0.6 ** np.abs(DAYS - DAYS.T), SPACE)
+COVARIANCE = covariance(SITES, TIMES, reach=0.8, memory=0.6)
 QUICK = {"share": True, "shrink": True}
 
 

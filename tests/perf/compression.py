@@ -8,8 +8,8 @@ import torch
 
 import pyro_stargp as sg
 from pyro_stargp.diagnostics import compress, decompress
-
-from .paper_experiments import load, show, table
+from tests.perf.common import load_task
+from tests.perf.paper_experiments import show, table
 
 METHODS = ("paper", "auto")
 
@@ -42,7 +42,7 @@ def main():
     parser.add_argument("--data", type=Path, required=True, help="the folder that holds tasks/")
     folder = parser.parse_args().data
     for name in ("racmo_tas", "pacific_sst"):
-        members = load(folder, name)
+        members = load_task(folder, name)
         lon, lat = (members[0][key].broadcast_like(members[0][0, 0]).values.ravel() for key in ("lon", "lat"))
         present = ~np.isnan(table(members[0])[0, 0])
         training, held_out = (table(data)[..., present].astype(np.float64) for data in members)

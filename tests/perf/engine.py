@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from pyro_stargp._threads import run_in_pieces
+from pyro_stargp.distributions.recipe import design_of
 from pyro_stargp.geometry import build_structure
 from pyro_stargp.geometry.stencils import match_resolution
 from pyro_stargp.regression import Design, FactorCache, Prior, Rows
@@ -47,10 +48,6 @@ def show(label, value, unit, target=""):
 def grid(width, height, frames, m):
     places = np.stack(np.meshgrid(np.arange(width), np.arange(height), indexing="ij"), -1).reshape(-1, 2)
     return build_structure(places, 1.5 * np.arange(frames)[:, None], ordering="time", num_neighbors=m)
-
-
-def design_of(structure):
-    return Design(structure.order, np.where(structure.neighbors >= 0, structure.order[structure.neighbors], -1))
 
 
 def case_on(design, n, columns):

@@ -20,6 +20,7 @@ import torch
 import xarray as xr
 
 from pyro_stargp.geometry import Scales, build_structure, estimate_scales, sphere_coordinates
+from tests.perf.common import show
 
 FIRST_CALL = """
 import time
@@ -28,10 +29,6 @@ start = time.process_time()
 build_structure([0, 1, 3], [[0], [1]])
 print(time.process_time() - start)
 """
-
-
-def show(label, figure, target=""):
-    print(f"{label:<58}{figure:>28}   {target}", flush=True)
 
 
 def timed(clock, function):

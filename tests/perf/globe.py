@@ -20,6 +20,8 @@ import netCDF4
 import numpy as np
 from scipy import fft, special
 
+from tests.perf.common import show
+
 GRIDS = {"tiny": (12, 18), "tenth": (61, 91), "full": (192, 288)}
 NUM_DAYS, NUM_TRAINING, NUM_HELD_OUT = 30, 80, 10
 MOST_GIGABYTES, MOST_TIME_GROWTH, MOST_MEMORY_GROWTH = 4, 13, 10
@@ -110,10 +112,6 @@ def three_commands(folder, size, method, skewed):
 
 def num_values(size):
     return NUM_DAYS * int(np.prod(GRIDS[size]))
-
-
-def show(name, figure, target="", met=None):
-    print(f"{name:<44}{figure:<44}{target:<24}{'' if met is None else 'met' if met else 'MISSED'}", flush=True)
 
 
 def report(folder, method, options):

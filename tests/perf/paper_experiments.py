@@ -9,7 +9,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
@@ -20,6 +19,7 @@ from pyro_stargp import diagnostics
 from pyro_stargp.diagnostics.skill import forecast_skill, spread_to_error
 from pyro_stargp.diagnostics.statistics import draw_statistics
 from pyro_stargp.diagnostics.style import DATA, DRAWS, finish
+from tests.perf.common import load_task
 
 SIZES = {"cfs_logpr": (10, 20, 40, 60, 80), "racmo_tas": (10, 20, 30, 48), "pacific_sst": (10, 18, 26)}
 # The paper scores densities of the values as they are, so no model gets a marginal transform or an atom.
@@ -46,10 +46,6 @@ def show(title, header, rows):
 
 def save(figure, path):
     figure.savefig(path.with_name(re.sub(r",? ", "_", path.name)), dpi=90)
-
-
-def load(folder, name):
-    return [xr.load_dataarray(folder / "tasks" / f"{name}_{part}.nc") for part in ("train", "test")]
 
 
 def table(data):
@@ -96,7 +92,7 @@ def log_scores(folder, output, quick):
     """Score every model at every training size, and return those of the largest size, by data set."""
     figure, largest = Figure(figsize=(10, 3.4), layout="constrained"), {}
     for (name, sizes), ax in zip(SIZES.items(), figure.subplots(1, 3), strict=True):
-        training, held_out = load(folder, name)
+        training, held_out = load_task(folder, name)
         if quick:
             sizes, training, held_out = sizes[:2], training[..., ::3, ::3], held_out[..., ::3, ::3]
         scores, rows = {label: {} for label in MODELS}, []

@@ -12,12 +12,11 @@ import arviz as az
 import numpy as np
 import pyro
 import torch
-import xarray as xr
 from pyro.infer import MCMC, NUTS
 from pyro.ops.stats import effective_sample_size
 
 import pyro_stargp as sg
-from tests.perf.rain import show
+from tests.perf.common import load_task, show
 
 THETA = torch.tensor([-1.0, 0.0, -0.5, -0.3, 0.0, -0.5], dtype=torch.float64)
 
@@ -110,8 +109,8 @@ def condition_members(field, members, noise):
 
 
 def stations(folder, count):
-    training, held_out = (xr.load_dataset(folder / "tasks" / f"racmo_tas_{part}.nc") for part in ("train", "test"))
-    y, truth = (data["tas"].values.reshape(*data["tas"].shape[:2], -1).astype(float) for data in (training, held_out))
+    training, held_out = load_task(folder, "racmo_tas")
+    y, truth = (data.values.reshape(*data.shape[:2], -1).astype(float) for data in (training, held_out))
     sites = sg.sphere_coordinates(training["lon"].values, training["lat"].values).reshape(-1, 3)
     days = np.arange(y.shape[1])[:, None]
     structure = sg.build_structure(sites, days, scales=sg.estimate_scales(sites, days, y), ordering="time")

@@ -10,7 +10,8 @@ import numpy as np
 import pyro_stargp as sg
 from pyro_stargp.diagnostics import statistics
 from pyro_stargp.diagnostics.skill import forecast_skill, spread_to_error
-from tests.perf.rain import only_variable, show, table
+from tests.perf.common import load_task, only_variable, show
+from tests.perf.rain import table
 
 SCORE_TARGETS = {("racmo_tas", 5): -0.46, ("racmo_tas", 48): -0.55, ("pacific_sst", 10): -1.47}
 COMPARED = [*SCORE_TARGETS, ("racmo_tas", 2), ("pacific_sst", 26), ("glosea4", 10), ("irish_wind", 14)]
@@ -19,7 +20,7 @@ COMPARED = [*SCORE_TARGETS, ("racmo_tas", 2), ("pacific_sst", 26), ("glosea4", 1
 def load(folder, name):
     """Training and held-out members. Of a record, the last quarter of the members or years is held out."""
     if (folder / "tasks" / f"{name}_train.nc").exists():
-        return tuple(only_variable(folder / "tasks" / f"{name}_{part}.nc") for part in ("train", "test"))
+        return load_task(folder, name)
     members = only_variable(folder / "records" / f"{name}.nc")
     if "member" not in members.dims:
         members = sg.split_record(members, length=365)

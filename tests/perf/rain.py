@@ -6,28 +6,20 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
 import pyro_stargp as sg
 from pyro_stargp.diagnostics.skill import forecast_skill
 from pyro_stargp.diagnostics.statistics import draw_statistics, with_gaps_of
+from tests.perf.common import load_task, only_variable, show
 
 RECORDS = ("iberia_cfs", "colorado_pr", "irish_wind")
 FORECAST_STARTS = (5, 12, 19)
 
 
-def show(label, value, target="", met=None):
-    print(f"  {label:<38}{value:<34}{target:<22} {'' if met is None else 'ok' if met else 'MISSED'}", flush=True)
-
-
-def only_variable(path):
-    return next(iter(xr.load_dataset(path).data_vars.values()))
-
-
 def load(folder, name):
     """Training and held-out members; of a record cut into 30 days, every fifth block is held out."""
     if name not in RECORDS:
-        return tuple(only_variable(folder / "tasks" / f"{name}_{part}.nc") for part in ("train", "test"))
+        return load_task(folder, name)
     with warnings.catch_warnings(action="ignore"):
         members = sg.split_record(only_variable(folder / "records" / f"{name}.nc"), length=30)
     held_out = np.arange(members.sizes["member"]) % 5 == 4

@@ -1,0 +1,16 @@
+"""What the benchmarks share: a line of their output, and the real data."""
+
+import xarray as xr
+
+
+def show(label, figure, target="", met=None):
+    print(f"  {label:<58}{figure:<34} {target:<24} {'' if met is None else 'ok' if met else 'MISSED'}", flush=True)
+
+
+def only_variable(path):
+    return next(iter(xr.load_dataset(path).data_vars.values()))
+
+
+def load_task(folder, name):
+    """Training and held-out members."""
+    return tuple(only_variable(folder / "tasks" / f"{name}_{part}.nc") for part in ("train", "test"))
