@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._legacy import register_moved_modules
 from ._version import __version__
 
 if TYPE_CHECKING:
@@ -12,14 +13,13 @@ if TYPE_CHECKING:
         Hyperparameters,
         IntegratedTransportMap,
         TransportMap,
-        condition,
         forecast,
         sample_hyperparameters,
-        score,
     )
     from .fields import Emulator, split_record
     from .fitting import FitWarning, fit
     from .geometry import Scales, Structure, build_structure, estimate_scales, sphere_coordinates
+    from .inference import condition, score
 
 __all__ = [
     "CensoredMap",
@@ -43,7 +43,9 @@ __all__ = [
     "to_arviz",
 ]
 
-_LAYERS = ("geometry", "distributions", "fitting", "fields", "diagnostics")
+_LAYERS = ("geometry", "distributions", "inference", "fitting", "fields", "diagnostics")
+
+register_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

@@ -64,8 +64,8 @@ def _demo(arguments: argparse.Namespace) -> str:
 def _fit(arguments: argparse.Namespace) -> str:
     from .fields import Emulator
     from .fields.model_file import check_model_name
-    from .fields.reading import read
     from .geometry import Scales
+    from .io.reading import read
 
     check_model_name(arguments.output)
     _check_output(arguments.output, arguments.data)
@@ -127,14 +127,14 @@ def _load(arguments: argparse.Namespace) -> Any:
 def _connect(scheduler: str | None) -> AbstractContextManager[Any]:
     if scheduler is None:
         return nullcontext()
-    from .fields.cluster import connect
+    from .cluster import connect
 
     return connect(scheduler)
 
 
 def _held_out(arguments: argparse.Namespace) -> Any:
     from .fields import split_record
-    from .fields.reading import read, variable_of
+    from .io.reading import read, variable_of
 
     if arguments.var is None and arguments.block is None:
         return arguments.data
@@ -143,8 +143,8 @@ def _held_out(arguments: argparse.Namespace) -> Any:
 
 
 def _check_output(output: str, inputs: Sequence[str]) -> None:
-    from .fields.reading import expand_paths
-    from .fields.writing import check_destination
+    from .io.reading import expand_paths
+    from .io.writing import check_destination
 
     target = check_destination(output)
     if any(target == path.resolve() for path in expand_paths(inputs)):

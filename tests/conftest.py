@@ -6,6 +6,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests.fields.ensembles import ensemble, quick_fit
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 
@@ -45,3 +47,20 @@ def real_data():
     if not DATA.is_dir():
         pytest.skip("the real data sets are absent")
     return DATA
+
+
+@pytest.fixture(scope="session")
+def emulator():
+    """The published method on ten members of four days."""
+    return quick_fit(ensemble())
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """A model that can go past its window of eight days."""
+    return quick_fit(ensemble(6, 8), method="auto", share=True)
+
+
+@pytest.fixture
+def held_out():
+    return ensemble(3, seed=1)

@@ -5,8 +5,8 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from ..autoregression.checks import as_values
 from ..distributions import TransportMap
-from ..distributions.checks import as_values
 
 
 def compress(field: TransportMap, values: Tensor, num_coefficients: int) -> Tensor:

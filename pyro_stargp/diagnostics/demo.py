@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from .._progress import progress_bar
 from ..fields import Emulator
-from ..fields.writing import atomic, check_destination
+from ..io.writing import atomic, check_destination
 from .evaluation import Evaluation
 from .field_plots import plot_draws
 from .report import write_page

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from ..distributions.censored import split_limits
-from ..distributions.censoring import NOISE
 from ..fields import Emulator
-from ..fields.layout import Layout, gather
-from ..fields.reading import Source
+from ..io.layout import Layout, gather
+from ..io.reading import Source
+from ..margins.limits import NOISE
 from .comparison import Comparison
 from .findings import Finding
 from .held_out import HeldOutScores

@@ -8,9 +8,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..fields.axes import Axes, find_axes
-from ..fields.layout import arrange
-from ..fields.times import format_time, time_coordinate
+from ..io.axes import Axes, find_axes
+from ..io.layout import arrange
+from ..io.times import format_time, time_coordinate
 from .maps import Map, color_scale
 from .style import DATA, DRAWS, WIDTH, literal, new_figure, units_of, with_units
 

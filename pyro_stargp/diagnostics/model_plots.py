@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from ..autoregression.checks import check_structure
 from ..distributions import TransportMap
 from ..distributions.censored import CensoredMap, split_limits
-from ..distributions.checks import check_structure
 from ..geometry import Structure
 from .style import DATA, DRAWS, FAINT, OTHER, axes_or_new, finish, new_figure
 

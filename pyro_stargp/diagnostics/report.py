@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 from .._version import __version__
 from ..fields import Emulator
-from ..fields.reading import Source
-from ..fields.writing import atomic, check_destination
+from ..io.reading import Source
+from ..io.writing import atomic, check_destination
 from .comparison_plots import plot_area_means, plot_statistics
 from .evaluation import Evaluation
 from .field_plots import plot_draws, plot_forecast

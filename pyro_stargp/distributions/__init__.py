@@ -1,11 +1,12 @@
-"""The Pyro distributions, their transform, conditioning and marginals."""
+"""The Pyro distributions."""
 
+from importlib import import_module
+from typing import Any
+
+from ..autoregression.hyperparameters import Hyperparameters, sample_hyperparameters
 from . import forecast_noise  # noqa: F401  (registers with pyro.contrib.forecast)
 from .censored import CensoredMap, forecast
-from .conditioning import condition
-from .hyperparameters import Hyperparameters, sample_hyperparameters
 from .integrated import IntegratedTransportMap
-from .scoring import Score, score
 from .summary import FitSummary
 from .transport_map import TransportMap
 
@@ -14,10 +15,13 @@ __all__ = [
     "FitSummary",
     "Hyperparameters",
     "IntegratedTransportMap",
-    "Score",
     "TransportMap",
-    "condition",
     "forecast",
     "sample_hyperparameters",
-    "score",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("Score", "condition", "score"):  # released under this path
+        return getattr(import_module("..inference", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

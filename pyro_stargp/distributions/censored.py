@@ -10,12 +10,12 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..autoregression import checks
+from ..autoregression.hyperparameters import Hyperparameters
+from ..autoregression.linear import LinearMap
 from ..geometry import Structure
-from . import checks
-from .censoring import Limits, interval
-from .hyperparameters import Hyperparameters
+from ..margins.limits import Limits, interval
 from .imputation import Evidence, complete_past, integrate_hidden, open_limits
-from .linear import LinearMap
 from .summary import FitSummary
 from .transport_map import TransportMap
 

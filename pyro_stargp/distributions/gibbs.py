@@ -7,9 +7,7 @@ import numpy as np
 from scipy import sparse, special
 
 from .._jit import kernel
-
-# What is known of a value. BELOW and ABOVE are the sign of (value − limit).
-OBSERVED, BELOW, ABOVE, MISSING = 0, -1, 1, 2
+from ..margins.limits import MISSING, OBSERVED
 
 # Reflecting a value about its conditional mean (Adler, 1981) crosses a smooth dry patch or hole in far fewer sweeps.
 _REFLECTION = -0.85

@@ -8,10 +8,10 @@ from scipy import special
 from torch import Tensor
 
 from .._progress import progress_bar
-from . import checks
-from .censoring import UNLIMITED, Limits
-from .gibbs import MISSING, OBSERVED, Chains, SparseGaussian
-from .marginals import Marginal
+from ..autoregression import checks
+from ..margins.limits import MISSING, OBSERVED, UNLIMITED, Limits
+from ..margins.marginals import Marginal
+from .gibbs import Chains, SparseGaussian
 from .transport_map import TransportMap
 
 _ANNEALING_STEPS = 200

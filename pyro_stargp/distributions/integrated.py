@@ -11,14 +11,14 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..autoregression import checks, guards
+from ..autoregression.batching import apply_by_element, number_elements
+from ..autoregression.hyperparameters import Hyperparameters
+from ..autoregression.priors import Variant, evidence_normalizer
+from ..autoregression.recipe import Block, Recipe
+from ..autoregression.student import normal_to_student, student_log_prob
 from ..geometry import Structure
 from ..regression import Prior, Regressions
-from . import checks, guards
-from .batching import apply_by_element, number_elements
-from .hyperparameters import Hyperparameters
-from .priors import Variant, evidence_normalizer
-from .recipe import Block, Recipe
-from .student import normal_to_student, student_log_prob
 from .subsampling import PointTerms
 
 _PUBLISHED = Variant()

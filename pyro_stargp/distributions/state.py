@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autoregression.autoregression import DEFAULT_MEMORY_BUDGET, Autoregression
+from ..autoregression.checks import as_values, check_engine, check_training_data
+from ..autoregression.hyperparameters import Hyperparameters
+from ..autoregression.priors import Variant
+from ..autoregression.recipe import Recipe
 from ..geometry import Structure
+from ..margins.limits import Limits
+from ..margins.marginals import LogMarginal, SplineMarginal
+from ..margins.standardization import Standardization
 from ..regression import Rows
-from .autoregression import DEFAULT_MEMORY_BUDGET, Autoregression
 from .censored import CensoredMap
-from .censoring import Limits
-from .checks import as_values, check_engine, check_training_data
-from .hyperparameters import Hyperparameters
-from .marginals import LogMarginal, SplineMarginal
-from .priors import Variant
-from .recipe import Recipe
-from .standardization import Standardization
 from .summary import FitSummary
 from .transport_map import TransportMap
 

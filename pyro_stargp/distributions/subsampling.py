@@ -10,9 +10,9 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..autoregression import checks
+from ..autoregression.recipe import Block
 from ..regression import Design
-from . import checks
-from .recipe import Block
 
 if TYPE_CHECKING:
     from .integrated import IntegratedTransportMap

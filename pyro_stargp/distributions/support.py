@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
-from .window import Window
+from ..autoregression.window import Window
 
 
 class FieldSupport(constraints.Constraint):

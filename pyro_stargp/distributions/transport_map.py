@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 from torch.distributions import ComposeTransform, Transform, constraints
 
+from ..autoregression import checks, guards
+from ..autoregression.autoregression import DEFAULT_MEMORY_BUDGET, Autoregression
+from ..autoregression.batching import number_elements
+from ..autoregression.hyperparameters import Hyperparameters
+from ..autoregression.linear import LinearMap, linearize
+from ..autoregression.recipe import Recipe
+from ..autoregression.transform import AutoregressiveTransform
+from ..autoregression.window import Window
 from ..geometry import Structure
-from . import checks, guards
-from .autoregression import DEFAULT_MEMORY_BUDGET, Autoregression
-from .batching import number_elements
-from .hyperparameters import Hyperparameters
-from .linear import LinearMap, linearize
-from .recipe import Recipe
-from .standardization import unit_standardization
+from ..margins.standardization import unit_standardization
 from .summary import FitSummary
 from .support import FieldSupport
-from .transform import AutoregressiveTransform
-from .window import Window
 
 
 class TransportMap(dist.TransformedDistribution):

@@ -1,6 +1,6 @@
 """Labelled arrays and files: the `Emulator`, and its way between xarray and tensors."""
 
+from ..io.records import split_record
 from .emulator import Emulator
-from .records import split_record
 
 __all__ = ["Emulator", "split_record"]

@@ -15,9 +15,9 @@ from .._progress import progress_bar
 from .._warn import warn
 from ..distributions import forecast
 from ..distributions.censored import split_limits
-from .layout import Layout
-from .limits import check_count, check_memory
-from .writing import Piece, chunk_sizes, without_dangling, write_pieces
+from ..io.layout import Layout
+from ..io.sizes import check_count, check_memory
+from ..io.writing import Piece, chunk_sizes, without_dangling, write_pieces
 
 PAST_DIM = "past"
 

@@ -11,17 +11,17 @@ import xarray as xr
 
 from .._version import __version__
 from ..geometry import Scales
+from ..io.messages import option
+from ..io.reading import Source, open_dataset, read
+from ..io.sizes import MAX_DRAWS, check_count
+from ..io.training import load_table, select_training_data
+from ..io.writing import check_destination, check_format
 from .draws import Draws, choose_seed
 from .estimation import check_device, estimate_model, first_members
 from .held_out import read_held_out, read_past, series_grid
-from .limits import MAX_DRAWS, check_count
-from .messages import option
 from .model_file import Model, load_model, save_model
-from .reading import Source, open_dataset, read
 from .scores import score_members
 from .summary import summarize
-from .training import load_table, select_training_data
-from .writing import check_destination, check_format
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -113,7 +113,7 @@ class Emulator:
         options = {key: value for key, value in (choices | {"bounds": bounds}).items() if value is not None}
         settings: dict[str, Any] = {"method": method, "ordering": ordering, "scales": scales, "options": options}
         if client is not None:
-            from .cluster import ClusterEmulator
+            from ..cluster import ClusterEmulator
 
             return ClusterEmulator.from_data(client, dataset, axes, intake, device=device, **settings)
         layout, table, intake = load_table(dataset, axes, intake)
@@ -126,7 +126,7 @@ class Emulator:
     ) -> "Emulator":
         """Read a model file. Nothing in it is unpickled or run. `device` and `client` are as in `fit`."""
         if client is not None:
-            from .cluster import ClusterEmulator
+            from ..cluster import ClusterEmulator
 
             return ClusterEmulator.from_file(client, path, check_device(device))
         return cls(load_model(path, check_device(device)))

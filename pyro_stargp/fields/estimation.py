@@ -8,11 +8,11 @@ import torch
 
 from ..fitting import bounds_from_attributes, fit
 from ..geometry import Scales, Structure, build_structure, estimate_scales
-from .layout import Layout
-from .limits import check_count, factor_budget
-from .messages import one_line, option
+from ..io.layout import Layout
+from ..io.messages import one_line, option
+from ..io.sizes import check_count, factor_budget
+from ..io.training import Intake
 from .model_file import Model
-from .training import Intake
 
 ORDERINGS = ("time", "maximin")
 

@@ -7,17 +7,17 @@ import numpy as np
 import xarray as xr
 
 from .._warn import warn
-from ..fitting.setting import MOST_LAGS
-from .axes import Axes
+from ..fitting.dependence.setting import MOST_LAGS
+from ..io.axes import Axes
+from ..io.layout import Layout
+from ..io.messages import count, option
+from ..io.reading import Source, read, variable_of
+from ..io.records import BLOCK_START, split_record
+from ..io.sizes import MAX_STEPS, check_count, check_memory
+from ..io.times import Clock, format_time, time_coordinate
+from ..io.training import Intake, starting_seasons
+from ..io.values import as_floats, check_values, label
 from .draws import PAST_DIM
-from .layout import Layout
-from .limits import MAX_STEPS, check_count, check_memory
-from .messages import count, option
-from .reading import Source, read, variable_of
-from .records import BLOCK_START, split_record
-from .times import Clock, format_time, time_coordinate
-from .training import Intake, starting_seasons
-from .values import as_floats, check_values, label
 
 _SEASON_SLACK = 1.5  # months
 

@@ -15,13 +15,13 @@ import xarray as xr
 from .._version import __version__
 from ..distributions.state import from_state, to_state
 from ..geometry import Scales
-from .axes import Axes
-from .layout import Layout
-from .limits import check_memory, factor_budget
-from .messages import one_line
-from .reading import open_dataset
-from .training import Intake
-from .writing import Piece, atomic, check_format, storable, storable_attributes
+from ..io.axes import Axes
+from ..io.layout import Layout
+from ..io.messages import one_line
+from ..io.reading import open_dataset
+from ..io.sizes import check_memory, factor_budget
+from ..io.training import Intake
+from ..io.writing import Piece, atomic, check_format, storable, storable_attributes
 
 FORMAT_VERSION = 1
 # The arrays as large as the ensemble: the members as the map sees them and, only if that differs, as they were given.

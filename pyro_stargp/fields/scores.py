@@ -8,9 +8,9 @@ import xarray as xr
 from scipy.special import ndtri
 
 from .._progress import progress_bar
-from ..distributions import score
+from ..inference import score
+from ..io.layout import Layout
 from .held_out import HeldOut
-from .layout import Layout
 
 _BATCH_VALUES = 2**24  # scoring holds a handful of float64 copies of a batch
 _Z_90 = float(ndtri(0.95))

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..geometry import Scales
-from .layout import Layout
-from .messages import count, listing
-from .times import format_time
-from .training import Intake
+from ..io.layout import Layout
+from ..io.messages import count, listing
+from ..io.times import format_time
+from ..io.training import Intake
 
 
 def summarize(layout: Layout, intake: Intake, scales: Scales, field: Any) -> str:

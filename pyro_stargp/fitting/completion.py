@@ -12,15 +12,15 @@ from torch.distributions import Transform
 
 from .._progress import progress_bar
 from ..distributions import TransportMap
-from ..distributions.censoring import Limits
-from ..distributions.gibbs import ABOVE, BELOW, MISSING, OBSERVED, Chains, SparseGaussian
+from ..distributions.gibbs import Chains, SparseGaussian
 from ..distributions.imputation import sparse_gaussian
-from ..distributions.marginals import SplineMarginal
 from ..geometry import Structure
+from ..margins.limits import ABOVE, BELOW, MISSING, OBSERVED, Limits
+from ..margins.marginals import SplineMarginal
+from .dependence.place_regressions import PlaceRegressions
 from .estimate import FitWarning
-from .marginal_choice import MarginalChoice
+from .margins.marginal_choice import MarginalChoice
 from .members import CHUNK_VALUES, Members
-from .place_regressions import PlaceRegressions
 
 _LEAST_SHARED_ROWS = 48
 _ROUNDS, _SWEEPS = 12, 4

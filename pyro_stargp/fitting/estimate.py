@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+from ..autoregression.recipe import Recipe
 from ..distributions import Hyperparameters
-from ..distributions.recipe import Recipe
-from ..distributions.standardization import Standardization
+from ..margins.standardization import Standardization
 from .optimize import Optimum
 
 

@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from ..autoregression.autoregression import DEFAULT_MEMORY_BUDGET
+from ..autoregression.checks import as_values, check_choice, check_engine, check_structure, check_training_data
 from ..distributions import CensoredMap, TransportMap
-from ..distributions.autoregression import DEFAULT_MEMORY_BUDGET
-from ..distributions.checks import as_values, check_choice, check_engine, check_structure, check_training_data
-from ..distributions.marginals import SplineMarginal
 from ..geometry import Structure
-from .bounds import Bounds
+from ..margins.marginals import SplineMarginal
 from .completion import complete, share_among_copies
 from .latent import METHODS, fit_members
-from .marginal_choice import MarginalChoice, choose_marginal
+from .margins.bounds import Bounds
+from .margins.marginal_choice import MarginalChoice, choose_marginal
+from .margins.tails import match_tails
 from .members import Members
 from .options import Options
-from .tails import match_tails
 
 
 def fit(

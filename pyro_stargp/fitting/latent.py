@@ -4,14 +4,14 @@ import numpy as np
 import torch
 
 from .._warn import warn
+from ..autoregression.autoregression import Autoregression
 from ..distributions import FitSummary, TransportMap
-from ..distributions.autoregression import Autoregression
 from ..geometry import Structure
-from .auto import fit_auto, fit_gaussian
+from .dependence.auto import fit_auto, fit_gaussian
+from .dependence.paper import fit_paper
 from .estimate import Estimate, FitWarning
 from .members import Members
 from .options import Options
-from .paper import fit_paper
 
 METHODS = ("auto", "paper", "gaussian")
 _MOST_TRIAL_VALUES = 100_000

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..distributions.standardization import Standardization
+from ..margins.standardization import Standardization
 from ..regression import Rows
 
 CHUNK_VALUES = 2**21

@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass
 from numbers import Real
 
-from ..distributions.checks import check_choice
+from ..autoregression.checks import check_choice
 from ..geometry import Structure
 from ..geometry.stencils import has_even_steps, repeats_each_frame
 

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..distributions.linear import gather_rows
-from ..distributions.priors import Variant, evidence_normalizer
-from ..distributions.recipe import Block
-from ..distributions.standardization import Standardization
+from ..autoregression.linear import gather_rows
+from ..autoregression.priors import Variant, evidence_normalizer
+from ..autoregression.recipe import Block
+from ..margins.standardization import Standardization
 from ..regression import Design, Regressions, Rows
 from .members import CHUNK_VALUES, Members
 

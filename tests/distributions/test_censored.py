@@ -10,12 +10,12 @@ import torch
 from scipy import stats
 
 import pyro_stargp as sg
-from pyro_stargp.distributions.autoregression import Autoregression
-from pyro_stargp.distributions.censoring import Limits
-from pyro_stargp.distributions.marginals import LogMarginal
-from pyro_stargp.distributions.recipe import Recipe
-from pyro_stargp.distributions.standardization import Standardization
+from pyro_stargp.autoregression.autoregression import Autoregression
+from pyro_stargp.autoregression.recipe import Recipe
 from pyro_stargp.distributions.state import from_state, to_state
+from pyro_stargp.margins.limits import Limits
+from pyro_stargp.margins.marginals import LogMarginal
+from pyro_stargp.margins.standardization import Standardization
 
 SHAPE = (3, 2)
 DRY = Limits(0.0, None, 5.0, lower_atom=True)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import pyro_stargp as sg
-from pyro_stargp.distributions import conditioning
+from pyro_stargp.inference import conditioning
 
 TIMES, PLACES = 2, 6
 SITES, DAYS = np.linspace(0, 1, PLACES) ** 1.3, np.arange(TIMES)[:, None]

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pyro_stargp.distributions.gibbs import ABOVE, BELOW, MISSING, OBSERVED, Chains, SparseGaussian
+from pyro_stargp.distributions.gibbs import Chains, SparseGaussian
+from pyro_stargp.margins.limits import ABOVE, BELOW, MISSING, OBSERVED
 
 KINDS = np.array([BELOW, OBSERVED, MISSING, BELOW, ABOVE, OBSERVED, BELOW])
 VALUES = np.array([0.2, 0.5, np.nan, -0.6, 0.0, -0.3, 3.0])

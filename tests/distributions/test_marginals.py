@@ -2,8 +2,8 @@ import pytest
 import torch
 from torch.distributions import biject_to
 
-from pyro_stargp.distributions.censoring import Limits, interval
-from pyro_stargp.distributions.marginals import LogMarginal, SplineMarginal
+from pyro_stargp.margins.limits import Limits, interval
+from pyro_stargp.margins.marginals import LogMarginal, SplineMarginal
 
 BOUNDS = [(None, None), (0.0, None), (None, 30.0), (0.0, 30.0)]
 

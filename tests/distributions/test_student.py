@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
-from pyro_stargp.distributions.student import normal_to_student, student_log_prob, student_to_normal
+from pyro_stargp.autoregression.student import normal_to_student, student_log_prob, student_to_normal
 
 DEGREES = [2.5, 4.125, 14.125, 164.125, 5000.0]
 

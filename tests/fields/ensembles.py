@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 import pyro_stargp as sg
-from pyro_stargp.fields.reading import read
-from pyro_stargp.fields.training import load_table, select_training_data
+from pyro_stargp.io.reading import read
+from pyro_stargp.io.training import load_table, select_training_data
 
 SCALES = sg.Scales(space=0.3, time=2.0)
 LON = np.array([170.0, 175.0, 180.0, 185.0, 190.0])  # across the date line

@@ -7,7 +7,7 @@ import xarray as xr
 
 import pyro_stargp as sg
 from pyro_stargp.fields import draws as drawing
-from pyro_stargp.fields import limits
+from pyro_stargp.io import sizes as limits
 from tests.fields.ensembles import SCALES, ensemble, quick_fit, record
 
 

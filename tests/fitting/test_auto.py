@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import pyro_stargp as sg
-from pyro_stargp.distributions.autoregression import Autoregression
+from pyro_stargp.autoregression.autoregression import Autoregression
 from pyro_stargp.fitting.latent import _explodes
 from tests.fitting.simulated import covariance, simulate
 

@@ -4,7 +4,7 @@ import torch
 from scipy import special, stats
 
 from pyro_stargp.fitting import bounds_from_attributes
-from pyro_stargp.fitting.marginal_choice import choose_marginal
+from pyro_stargp.fitting.margins.marginal_choice import choose_marginal
 from pyro_stargp.fitting.members import Members
 
 Z = np.random.default_rng(0).normal(size=(20, 30, 12))

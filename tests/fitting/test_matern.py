@@ -5,8 +5,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import pyro_stargp as sg
-from pyro_stargp.distributions.recipe import design_of
-from pyro_stargp.fitting import matern
+from pyro_stargp.autoregression.recipe import design_of
+from pyro_stargp.fitting.dependence import matern
 from tests.fitting.simulated import covariance, simulate
 
 PARAMETERS = np.log([0.5, 0.1, 2.0, 3.0, 0.7, 1.5])

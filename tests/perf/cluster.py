@@ -24,8 +24,8 @@ from distributed import Client, LocalCluster
 from distributed.comm.tcp import TCP
 
 import pyro_stargp as sg
-from pyro_stargp.fields.cluster.store import Store
-from pyro_stargp.fields.cluster.workspace import Folder, Parcel
+from pyro_stargp.cluster.store import Store
+from pyro_stargp.cluster.workspace import Folder, Parcel
 from tests.perf.globe import NUM_HELD_OUT, NUM_TRAINING, globe, num_values
 
 

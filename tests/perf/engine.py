@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from pyro_stargp._threads import run_in_pieces
-from pyro_stargp.distributions.recipe import design_of
+from pyro_stargp.autoregression.recipe import design_of
 from pyro_stargp.geometry import build_structure
 from pyro_stargp.geometry.stencils import match_resolution
 from pyro_stargp.regression import Design, FactorCache, Prior, Rows

@@ -13,8 +13,8 @@ import torch
 from scipy import ndimage
 
 import pyro_stargp as sg
-from pyro_stargp.distributions.priors import Variant, evidence_normalizer
-from pyro_stargp.distributions.recipe import design_of
+from pyro_stargp.autoregression.priors import Variant, evidence_normalizer
+from pyro_stargp.autoregression.recipe import design_of
 from pyro_stargp.regression import Prior, Regressions
 from tests.perf import geometry
 from tests.perf.engine import M, race, show, show_share_of_peak

@@ -1,0 +1,1 @@
+"""From regressions to a triangular map between standard normals and fields."""

@@ -1,0 +1,145 @@
+"""Draws spread over members. Each worker passes through the training data, a run of regressions at a time."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._progress import progress_bar
+from ..autoregression.autoregression import Autoregression
+from ..autoregression.recipe import Block
+from ..autoregression.window import Window
+from ..distributions import TransportMap
+from ..fields.draws import Draws
+from ..fitting.sample import compact
+from ..io.writing import Piece, atomic, is_zarr_name, zarr_variable
+from ..regression import Design, Regressions
+from .members import StoredMembers, with_inverse_scale
+from .partitions import localize, nearby_first, reach_of, runs_for_drawing
+from .workspace import Folder, Parcel, Workers
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """Some regressions of a block, renumbered for a field of only the `places` that they use."""
+
+    name: str
+    positions: np.ndarray
+    block: Block
+    places: np.ndarray
+
+
+class PassingAutoregression(Autoregression):
+    """Draws what `source` would, holding neither the training data nor the conditioning sets of more than one run."""
+
+    def __init__(self, source: Autoregression, members: StoredMembers, places: np.ndarray) -> None:
+        recipe, reach = source.recipe, reach_of(source.recipe)
+        outline = replace(recipe, structure=recipe.structure.trim(0), weights=None, variance=None)
+        super().__init__(outline, with_inverse_scale(source.standardization), source.theta, members.y)
+        self.members, self.folder = members, Folder()
+        self.runs: list[list[Parcel[_Run]]] = [[] for _ in recipe.blocks]
+        self.runs_ahead: list[bool] = []
+        patches = nearby_first(places)
+        most_places = members.store.piece_values // (len(members) * recipe.structure.size // reach)
+        for index, block in enumerate(recipe.blocks):
+            runs, runs_ahead = runs_for_drawing(recipe, block, patches, most_places)
+            self.runs_ahead.append(runs_ahead)
+            for number, positions in enumerate(runs):
+                (part,), used = localize([block.take(positions)], reach)
+                self.runs[index].append(Parcel(_Run(f"{index}-{number}", positions, part, used), self.folder))
+
+    def draw(self, element: int, window: Window, past: Tensor, innovations: Tensor) -> Tensor:
+        table = torch.cat([past, innovations.new_zeros((len(innovations) + window.future_size, innovations.shape[1]))])
+        reach = reach_of(self.recipe)
+        for placement in window.placements:
+            starts = placement.shifts // reach
+            step = len(starts) if self.runs_ahead[placement.block] else 1
+            for first, parcel in product(range(0, len(starts), step), self.runs[placement.block]):
+                run, steps = parcel.open(), slice(first, first + step)
+                known = placement.known[run.positions, steps]
+                if known.all():
+                    continue
+                own_rows = (placement.points[run.positions, steps] - window.past_size).clip(0, len(innovations) - 1)
+                # The block of frame k spans k + 1 frames.
+                frames = table.unflatten(0, (-1, reach))[starts[first] : starts[steps][-1] + placement.block + 1]
+                shifts, index = (starts[steps] - starts[first]) * len(run.places), torch.tensor(run.places)
+                drawn = self._regressions(placement.block, run).draw(
+                    frames[:, index].flatten(end_dim=1), innovations[torch.from_numpy(own_rows)], shifts, known
+                )
+                frames[:, index] = drawn.unflatten(0, (len(frames), -1))
+        return table[window.rows]
+
+    def regressions(self, element: int = 0) -> list[Regressions]:
+        raise RuntimeError("The regressions are never all at hand on a cluster.")
+
+    def _regressions(self, index: int, run: _Run) -> Regressions:
+        table, theta = self._run_table(index, run), None if self.theta is None else self.theta.as_tensor()
+        return Regressions(run.block.design, run.block.prior(theta, self.recipe.variant, table), table)
+
+    def _run_table(self, index: int, run: _Run) -> Tensor:
+        """The run's training rows. Shared ones are a small part of what must be read to find them, so they are kept."""
+        points = (np.arange(index + 1)[:, None] * reach_of(self.recipe) + run.places).ravel()
+        if self.theta is None:
+            return torch.zeros((len(points), 0), dtype=torch.float64)
+        if self.recipe.shared_rows is None:
+            return self.members.standardized(self.standardization, points)
+        if not self.folder.holds(run.name):
+            every_point = Design(points, np.empty((len(points), 0), np.int32))
+            _, table = compact(every_point, self.recipe.shared_rows[index], self.members, self.standardization)
+            self.folder.save(run.name, self.recipe.centre(table).numpy())
+        return torch.from_numpy(self.folder.load(run.name))
+
+
+def passing_map(field: TransportMap, members: StoredMembers, places: np.ndarray) -> TransportMap:
+    """Return a map that draws as `field` does, and is small enough to hand to a worker."""
+    autoregression = PassingAutoregression(field.triangular.autoregression, members, places)
+    return TransportMap.from_autoregression(autoregression, None).with_marginal(field.marginal)
+
+
+@dataclass(frozen=True, eq=False)
+class SpreadDraws(Draws):
+    """Draws that the workers write to Zarr. Other outputs are copied from a scratch store, chunk by chunk."""
+
+    workers: Workers | None = None
+
+    def write(self, path: str | os.PathLike) -> None:
+        if not is_zarr_name(Path(path)):
+            return super().write(path)
+        assert self.workers is not None
+        with atomic(path, self.skeleton().nbytes) as scratch:
+            self.workers.check_reach(scratch.parent, "write to a folder that all the machines share")
+            self._fill(scratch)
+        return None
+
+    def pieces(self, batches: list[range] | None = None) -> Iterator[Piece]:
+        folder = Folder()
+        variable = self._fill(folder.path / "draws.zarr")
+        for index in np.ndindex(variable.cdata_shape):
+            edges = zip(index, variable.chunks, variable.shape, strict=True)
+            region = tuple(slice(at * step, min((at + 1) * step, size)) for at, step, size in edges)
+            yield region, variable[region]
+
+    def _fill(self, path: Path) -> Any:
+        assert self.workers is not None
+        plan = Draws(self.field, self.layout, self.grid, self.num_draws, self.seed, self.pasts)
+        # A chunk holds one member, so no two tasks write to the same one.
+        length = min(len(plan.batches()[0]), -(-self.num_draws // self.workers.num_threads))
+        batches = [range(self.num_draws)[start : start + length] for start in range(0, self.num_draws, length)]
+        with zarr_variable(path, self.skeleton()) as variable, progress_bar("drawing", len(batches)) as bar:
+            for _ in self.workers.map(partial(_draw_batch, Parcel(plan, Folder()), variable), batches):
+                bar.update()
+            for leftover in path.rglob("*.partial"):  # of a worker that was lost while writing
+                leftover.unlink()
+        return variable
+
+
+def _draw_batch(plan: Parcel[Draws], variable: Any, members: range) -> None:
+    for region, values in plan.open().pieces([members]):
+        variable[region] = values

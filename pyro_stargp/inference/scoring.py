@@ -1,0 +1,63 @@
+"""Scores of held-out fields that may hold gaps and atoms."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..autoregression import checks
+from ..distributions.censored import CensoredMap, split_limits
+from ..distributions.imputation import Evidence, integrate_hidden
+from ..distributions.transport_map import TransportMap
+from ..margins.limits import MISSING
+
+
+@dataclass(frozen=True)
+class Score:
+    """How well a distribution predicts B fields.
+
+    Args:
+        log_prob: (B,), in float64: the log likelihood of what each field shows.
+        num_values: (B,): the values that count, which leaves out gaps, constants and exact copies.
+        exact: False where a gap or a value at a bound makes `log_prob` an estimate, which errs low on average.
+        normal_scores: (B, *field): independent standard normals if the distribution is right; NaN where a value does
+            not count. At an atom they are randomised.
+    """
+
+    log_prob: Tensor
+    num_values: Tensor
+    exact: bool
+    normal_scores: Tensor
+
+
+@torch.no_grad()
+def score(field: TransportMap | CensoredMap, values: Tensor, *, seed: int = 0) -> Score:
+    """Score fields, integrating out their gaps and the latent values behind those at a bound.
+
+        log ∫ p(observed, hidden) d hidden,   over the hidden values that agree with the data
+
+    Args:
+        field: A distribution without batch axes.
+        values: `(B, *field)`, with NaN for a gap.
+        seed: For the Monte Carlo estimate, where one is needed.
+
+    Example:
+        >>> import pyro_stargp as sg
+        >>> field = sg.fit(sg.build_structure(torch.rand(9, 2)), torch.randn(12, 9), method="paper")
+        >>> held_out = torch.randn(2, 9)
+        >>> held_out[0, 3] = torch.nan
+        >>> result = sg.score(field, held_out)
+        >>> result.num_values.tolist(), result.exact
+        ([8, 9], False)
+    """
+    latent, limits = split_limits(field)
+    values = checks.as_values(values, "values")
+    if values.shape[1:] != field.event_shape or len(values) == 0:
+        expected = ", ".join(map(str, field.event_shape))
+        raise ValueError(f"values has shape {tuple(values.shape)}; pass one or more fields, as (members, {expected}).")
+    evidence = Evidence.read(latent, limits, values, "values")
+    log_prob, normal_scores = integrate_hidden(latent, evidence, seed)
+    counted = torch.as_tensor((evidence.kinds != MISSING) & field.modelled, device=log_prob.device)
+    normal_scores = normal_scores.to(values.dtype).masked_fill_(~counted, torch.nan)
+    num_values = torch.stack([member.count_nonzero() for member in counted])
+    return Score(log_prob, num_values, not evidence.kinds.any(), normal_scores)

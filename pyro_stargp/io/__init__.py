@@ -1,0 +1,1 @@
+"""Files and CF conventions, to and from labelled tables."""

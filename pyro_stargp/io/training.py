@@ -1,0 +1,159 @@
+"""From the user's source to the table that a model is fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._warn import warn
+from .axes import Axes, find_axes
+from .layout import Layout, arrange, gather
+from .messages import count, listing, option
+from .reading import referenced, variable_of
+from .records import BLOCK_START, cut_blocks
+from .sizes import MAX_VALUES_PER_MEMBER, check_count, check_memory
+from .times import Clock, format_time, holds_dates, sort_times, time_coordinate, time_of_year
+from .values import as_floats, check_values, check_varies, label
+
+# Ordering, neighbours and standardisation, with their working copies.
+_BYTES_PER_POINT = 600
+
+
+@dataclass(frozen=True)
+class Intake:
+    """How the training data were taken in. Held-out data are taken in the same way."""
+
+    block: int | None  # the length of the blocks that a record was cut into
+    missing: Sequence[float]  # fill values that the file did not declare
+    seasons: Sequence[float]  # the times of year, in months, at which the members start
+    members: str  # what the members are, in words
+    dropped: Sequence[str]  # what was left out, in words
+
+
+def select_training_data(
+    dataset: xr.Dataset, *, block: int | None, members: int | None, missing: Sequence[float], **roles: Any
+) -> tuple[xr.Dataset, Axes, Intake]:
+    """Sort the times, cut the blocks and pick the members. Dask-backed data stay lazy.
+
+    Args:
+        dataset: What `read` gave.
+        block: The length of the blocks to cut a record into.
+        members: How many of the first members to keep.
+        missing: Fill values to turn into NaN.
+        **roles: The options of `find_axes`.
+    """
+    data = variable_of(dataset)
+    axes = find_axes(data, **roles)
+    dropped = []
+    if members is not None:
+        check_count("the number of members", members)
+    if block is not None:
+        if data.chunks is None:
+            check_memory(
+                3 * data.nbytes, f"cutting {count(data.size, 'value')} into blocks", "pick a region or a period"
+            )
+        blocks, left_over = cut_blocks(data, block, replicate=axes.replicate, time=axes.time)
+        dataset = _with_blocks(dataset, blocks, str(axes.time))
+        axes = find_axes(blocks, **roles | {"replicate": str(blocks.dims[0]), "time": axes.time})
+        dropped += [left_over] if left_over else []
+    elif axes.time is not None:
+        dataset = dataset.isel({axes.time: sort_times(data, axes.time)})
+        _warn_of_jumps(Clock.of(time_coordinate(dataset, axes.time)))
+    if axes.replicate is None and (axes.time is None or dataset.sizes[axes.time] == 1):
+        raise ValueError(
+            f"{label(data)} ({listing(data.dims)}) is a single field, and a model needs several; "
+            f"pass one file for each member, or name their dimension with {option('replicate')}"
+        )
+
+    available = dataset.sizes.get(axes.replicate, 1)
+    if members is not None and members > available:
+        raise ValueError(f"asked for {count(members, 'member')} of {available:,}; lower {option('members')}")
+    if members is not None and members < available:
+        dataset = dataset.isel({str(axes.replicate): slice(members)})
+        dropped.append(f"all but the first {members:,} of {available:,} members, as asked")
+    data = variable_of(dataset)
+    _check_size(data, axes, in_memory=data.chunks is None)
+    is_cut = BLOCK_START in data.coords and axes.time is not None
+    intake = Intake(
+        block=data.sizes[axes.time] if is_cut else None,
+        missing=tuple(missing),
+        seasons=sorted(set(starting_seasons(data, axes).round(2).tolist())),
+        members=_describe_members(data, axes, is_cut),
+        dropped=tuple(dropped),
+    )
+    return dataset.assign({data.name: as_floats(data, missing).variable}), axes, intake
+
+
+def load_table(dataset: xr.Dataset, axes: Axes, intake: Intake) -> tuple[Layout, np.ndarray, Intake]:
+    """Read the selected data into memory, check them, and leave out members that have no value."""
+    _check_size(variable_of(dataset), axes, in_memory=True)
+    dataset = dataset.compute()
+    layout = Layout.of(dataset, axes)
+    data, axes = arrange(variable_of(dataset), axes)
+    table = gather(data, axes, layout.cells)
+    check_values(table, label(data))
+    rows = table.reshape(len(table), -1)
+    lows, highs = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
+    check_varies(np.stack([lows, highs]), label(data))
+    empty = np.isnan(highs)
+    if empty.any():
+        names = data[BLOCK_START if BLOCK_START in data.coords else axes.replicate].values[empty]
+        note = f"{count(len(names), 'member')} without any value ({listing(map(format_time, names), 3)})"
+        table, intake = table[~empty], replace(intake, dropped=(*intake.dropped, note))
+    return layout, table, intake
+
+
+def starting_seasons(data: xr.DataArray, axes: Axes) -> np.ndarray:
+    """Return the time of year, in months, at which each member starts; nothing if the times are not dates."""
+    if axes.time is None:
+        return np.zeros(0)
+    starts = data[BLOCK_START].values if BLOCK_START in data.coords else time_coordinate(data, axes.time).values[:1]
+    return time_of_year(starts.ravel()) if holds_dates(starts) else np.zeros(0)
+
+
+def _with_blocks(dataset: xr.Dataset, blocks: xr.DataArray, time: str) -> xr.Dataset:
+    """Return the blocks with the bounds and attributes that the record had."""
+    first_block = np.arange(dataset.sizes[time])[sort_times(variable_of(dataset), time)]
+    times = time_coordinate(dataset, time).values[first_block]
+    start = int(np.argmax(times == time_coordinate(blocks, time).values[0]))
+    window = dataset.isel({time: first_block[start : start + blocks.sizes[time]]})
+    wanted = {word for axis in blocks.coords.values() for word in referenced(axis.attrs)}
+    extras = {name: window[name].variable for name in wanted - set(blocks.coords) if name in window.coords}
+    return blocks.to_dataset().assign_coords(extras).assign_attrs(dataset.attrs)
+
+
+def _warn_of_jumps(clock: Clock) -> None:
+    """Point out a record of separate seasons. An axis that is uneven throughout is taken to be meant so."""
+    jumps = np.flatnonzero(np.diff(clock.ticks) > 2)
+    if 0 < len(jumps) <= len(clock.ticks) / 3:
+        warn(
+            f"time has {count(len(jumps), 'jump')}, the first after {format_time(clock.values[jumps[0]])}, and is "
+            f"modelled as one window; to take the stretches as members, use {option('block')}"
+        )
+
+
+def _check_size(data: xr.DataArray, axes: Axes, *, in_memory: bool) -> None:
+    per_member = data.size // data.sizes.get(axes.replicate, 1)
+    if per_member > MAX_VALUES_PER_MEMBER:
+        raise ValueError(
+            f"a member has {per_member:,} values and the limit is {MAX_VALUES_PER_MEMBER:,}; "
+            f"pick a region, or a shorter window with {option('block')}"
+        )
+    if in_memory:
+        check_memory(
+            2 * (4 if data.dtype == np.float32 else 8) * data.size + _BYTES_PER_POINT * per_member,
+            f"fitting {count(data.size, 'value')}",
+            f"pick a region, a shorter period, or fewer members with {option('members')}",
+        )
+
+
+def _describe_members(data: xr.DataArray, axes: Axes, is_cut: bool) -> str:
+    if axes.replicate is None:
+        return "1 (one long record)"
+    number = data.sizes[axes.replicate]
+    if is_cut:
+        sources = len(set(data["source_member"].values.ravel().tolist())) if "source_member" in data.coords else 1
+        return f"{count(number, 'block')} of {data.sizes[axes.time]:,} times, cut from {count(sources, 'record')}"
+    return f"{number:,} along {axes.replicate!r}"

@@ -1,0 +1,197 @@
+"""Files that appear whole or not at all, and CF output written piece by piece."""
+
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from .reading import REFERENCES, is_zarr_store, referenced
+from .sizes import gigabytes
+
+Piece = tuple[tuple[slice, ...], np.ndarray]
+
+_CHUNK_VALUES = 2**20
+_OTHER_FORMATS = (".csv", ".tsv", ".txt", ".json", ".grib", ".grib2", ".grb", ".grb2", ".npy", ".npz", ".pkl", ".pt")
+_NOT_AXES = ("bounds", "climatology", "cell_measures")
+
+
+def check_format(path: str | os.PathLike) -> None:
+    """Refuse a name that promises a format that is never written."""
+    if (suffix := Path(path).suffix).lower() in _OTHER_FORMATS:
+        raise ValueError(f"{suffix} files are not written; name it {Path(path).with_suffix('.nc').name}, for NetCDF")
+
+
+def check_destination(path: str | os.PathLike, size: int = 0) -> Path:
+    """Return the real path of an output, refusing one that cannot be written before any work is spent on it."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise ValueError(f"cannot write {path}: there is no folder {target.parent}; create it first")
+    if not os.access(target.parent, os.W_OK):
+        raise ValueError(f"cannot write {path}: the folder is read-only; choose another")
+    replaceable = is_zarr_store(target) if is_zarr_name(target) else target.is_file()
+    if target.exists() and not replaceable:
+        raise ValueError(f"cannot write {path}: something of another kind is there; choose another name")
+    free = shutil.disk_usage(target.parent).free
+    if size > free:
+        raise ValueError(f"{path} would take {gigabytes(size)} and the disk has {gigabytes(free)} free; ask for less")
+    return target
+
+
+@contextmanager
+def atomic(path: str | os.PathLike, size: int = 0) -> Iterator[Path]:
+    """Give a scratch path beside `path`, and move it there only if the block ends well."""
+    target = check_destination(path, size)
+    folder = Path(tempfile.mkdtemp(prefix=".stargp-partial-", dir=target.parent))
+    scratch, old = folder / "new", folder / "old"
+    try:
+        yield scratch
+        if scratch.is_file():
+            with scratch.open("r+b") as file:
+                os.fsync(file.fileno())
+        elif target.exists():
+            target.rename(old)  # no system call replaces a folder
+        scratch.replace(target)
+    except RuntimeError as error:
+        if not str(error).startswith("NetCDF"):
+            raise
+        raise OSError(f"could not write {path} ({error}); is the disk full?") from error
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def write_pieces(path: str | os.PathLike, skeleton: xr.Dataset, pieces: Iterable[Piece]) -> None:
+    """Write the one variable of `skeleton` from pieces, as Zarr if the name ends in .zarr and as NetCDF otherwise."""
+    with atomic(path, skeleton.nbytes) as scratch:
+        writer = zarr_variable if is_zarr_name(Path(path)) else netcdf_variable
+        with writer(scratch, skeleton) as variable:
+            for region, values in pieces:
+                variable[region] = values
+
+
+@contextmanager
+def netcdf_variable(path: Path, skeleton: xr.Dataset) -> Iterator[Any]:
+    """Write all of `skeleton` but its variable's values, and give the variable to be filled."""
+    name, data, attrs, coordinates = _take_apart(skeleton)
+    coordinates.to_netcdf(path, engine="netcdf4")
+    with netCDF4.Dataset(path, "a") as file:
+        dims = tuple(map(str, data.dims))
+        for dim in set(dims) - set(file.dimensions):
+            file.createDimension(dim, data.sizes[dim])
+        fill = data.dtype.type(data.encoding["_FillValue"])
+        chunks = [data.encoding["preferred_chunks"][dim] for dim in data.dims]
+        variable = file.createVariable(name, data.dtype, dims, fill_value=fill, chunksizes=chunks)
+        variable.setncatts(attrs)
+        variable.set_auto_maskandscale(False)
+        yield _Filled(variable, fill)
+
+
+@contextmanager
+def zarr_variable(path: Path, skeleton: xr.Dataset) -> Iterator[Any]:
+    """The same as `netcdf_variable`, in Zarr's format 2, which more tools open than format 3."""
+    import zarr  # slow to import, and seldom needed
+
+    name, data, attrs, coordinates = _take_apart(skeleton)
+    coordinates.to_zarr(path, zarr_format=2, consolidated=False)
+    attrs = {key: np.asarray(value).tolist() for key, value in attrs.items()} | {"_ARRAY_DIMENSIONS": list(data.dims)}
+    chunks = tuple(data.encoding["preferred_chunks"][dim] for dim in data.dims)
+    group = zarr.open_group(path, mode="r+", zarr_format=2)
+    yield group.create_array(
+        name, shape=data.shape, chunks=chunks, dtype=data.dtype, fill_value=np.nan, attributes=attrs
+    )
+    zarr.consolidate_metadata(path, zarr_format=2)
+
+
+def storable(dataset: xr.Dataset) -> xr.Dataset:
+    """Return coordinates as plain variables that any format takes, with nothing left of how their file stored them."""
+    plain = dataset.reset_coords().copy()
+    plain.attrs = storable_attributes(dataset.attrs, plain)
+    for variable in plain.variables.values():
+        variable.attrs = storable_attributes(variable.attrs, plain)
+        variable.encoding = {key: variable.encoding[key] for key in ("units", "calendar") if key in variable.encoding}
+        if variable.encoding:
+            variable.encoding["dtype"] = np.float64  # later times may be no whole number of the file's unit
+        if "_FillValue" not in variable.attrs:
+            variable.encoding["_FillValue"] = None
+    for variable in plain.variables.values():
+        for bounds in referenced(variable.attrs, ("bounds",)):
+            if variable.dtype.kind in "MO" and "units" not in variable.encoding:
+                variable.encoding |= {"units": "days since 1970-01-01", "dtype": np.float64}
+            plain.variables[bounds].encoding = dict(variable.encoding)
+    return plain
+
+
+def storable_attributes(attrs: Mapping[Any, Any], dataset: xr.Dataset) -> dict[str, Any]:
+    """Return attributes as text and numbers, without those that point to a variable that is absent."""
+    kept = without_dangling(attrs, dataset).items()
+    return {_legal_name(key): _storable_value(value) for key, value in kept if key != "_NCProperties"}
+
+
+def without_dangling(attrs: Mapping[Any, Any], dataset: xr.Dataset) -> dict[Any, Any]:
+    """Return the attributes but for those that point to a variable that `dataset` lacks."""
+
+    def resolves(pointer: object) -> bool:
+        return all(word in dataset.variables for word in str(pointer).split() if not word.endswith(":"))
+
+    return {key: value for key, value in attrs.items() if key not in REFERENCES or resolves(value)}
+
+
+def _legal_name(name: object) -> str:
+    """Return the name with an underscore for each character that NetCDF or Zarr refuses there."""
+    return re.sub(r"^\W|[/\\\x00-\x1f]|\s$|^$", "_", str(name))
+
+
+def _storable_value(value: Any) -> Any:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, list | tuple) and value and all(isinstance(item, str) for item in value):
+        return list(value)
+    flat = not isinstance(value, list | tuple) or all(map(np.isscalar, value))
+    if flat and np.asarray(value).dtype.kind in "iuf" and np.ndim(value) <= 1:
+        return value
+    return json.dumps(value, default=str) if isinstance(value, dict | list | tuple) else str(value)
+
+
+def chunk_sizes(sizes: Mapping[str, int], members: Iterable[str], time: str | None) -> dict[str, int]:
+    """Return chunks of one member and whole frames, a few megabytes each."""
+    chunks = {dim: 1 if dim in (*members, time) else size for dim, size in sizes.items()}
+    if time is not None:
+        most = max(1, _CHUNK_VALUES // int(np.prod(list(chunks.values()))))
+        chunks[time] = -(-sizes[time] // -(-sizes[time] // most))  # equal chunks, so that the last wastes no space
+    return chunks
+
+
+def is_zarr_name(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr"
+
+
+def _take_apart(skeleton: xr.Dataset) -> tuple[str, xr.DataArray, dict[str, Any], xr.Dataset]:
+    ((name, data),) = skeleton.data_vars.items()
+    if _legal_name(name) != name:
+        raise ValueError(f"a file cannot hold a variable named {name!r}; rename it before fitting")
+    attrs = storable_attributes(data.attrs, skeleton)
+    pointed_to = {word for variable in skeleton.variables.values() for word in referenced(variable.attrs, _NOT_AXES)}
+    pointed_to |= {str(key) for key in data.coords if "grid_mapping_name" in data[key].attrs}
+    if auxiliary := [str(key) for key in data.coords if key not in data.dims and key not in pointed_to]:
+        attrs["coordinates"] = " ".join(auxiliary)
+    return str(name), data, attrs, storable(skeleton.drop_vars([name]))
+
+
+class _Filled:
+    """A NetCDF variable that takes NaN for its fill value."""
+
+    def __init__(self, variable: netCDF4.Variable, fill: np.floating) -> None:
+        self.variable, self.fill = variable, fill
+
+    def __setitem__(self, region: tuple[slice, ...], values: np.ndarray) -> None:
+        self.variable[region] = values if np.isnan(self.fill) else np.where(np.isnan(values), self.fill, values)
