@@ -1,14 +1,15 @@
 """Time axes of any calendar, as plain numbers in units of their own step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
+from functools import cached_property
 from itertools import pairwise
 
-import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .calendars import date_parts, holds_dates, year_fraction
 from .messages import listing, option
 
 _DAY = 86400.0
@@ -58,6 +59,27 @@ class Clock:
         )
         cycle = _DAY if self.step < _DAY and len(self.ticks) * self.step < year else year
         return cycle / self.step if cycle >= 2 * self.step else None
+
+    @cached_property
+    def year_phase(self) -> np.ndarray | None:
+        """The fraction of its year at each time, in [0, 1); None without dates, or for steps of a year or more.
+
+        Monthly data count from the middle of each of twelve equal months, whichever day they are stamped with.
+        """
+        if not holds_dates(self.values) or self.step >= 360 * _DAY:
+            return None
+        return (date_parts(self.values).month - 0.5) / 12 if self.monthly else year_fraction(self.values)
+
+    @cached_property
+    def day_phase(self) -> np.ndarray | None:
+        """The fraction of its day at each time, in [0, 1); None without dates, or for steps of a day or more."""
+        if not holds_dates(self.values) or self.step >= (1 - _ROUNDING_SLACK) * _DAY:
+            return None
+        return date_parts(self.values).second / _DAY
+
+    def paced_like(self, model: "Clock") -> "Clock":
+        """Return this clock with the model's step if it has a single time, which does not tell its own."""
+        return replace(self, step=model.step, monthly=model.monthly) if np.isnan(self.step) else self
 
     def runs(self) -> list[range]:
         """Return the stretches of positions within which every step is the usual one."""
@@ -118,11 +140,6 @@ class Clock:
             number = self.step / _SECONDS[unit]
             text = f"{number:g} {unit}{'' if number == 1 else 's'}"
         return f"steps of {text}" if self.is_even else f"uneven steps, typically {text}"
-
-
-def holds_dates(values: np.ndarray) -> bool:
-    """Return whether the values are dates of any calendar."""
-    return values.dtype.kind == "M" or (values.size > 0 and isinstance(values.flat[0], cftime.datetime))
 
 
 def time_coordinate(data: xr.DataArray | xr.Dataset, dim: str) -> xr.DataArray:

@@ -107,3 +107,18 @@ def test_unsorted_times_are_sorted():
 def test_bad_times_are_named(times, message):
     with pytest.raises(ValueError, match=message):
         take_in(ensemble().assign_coords(time=times))
+
+
+@pytest.mark.parametrize("calendar, days", [(None, 366), ("julian", 366), ("noleap", 365), ("360_day", 360)])
+def test_phases_follow_the_calendar(calendar, days):
+    clock = Clock.of(xr.DataArray(dates("2000-01-01", 4 * days + 1, "6h", calendar)))
+    np.testing.assert_allclose(clock.year_phase, np.arange(4 * days + 1) / (4 * days) % 1)
+    np.testing.assert_allclose(clock.day_phase, np.arange(4 * days + 1) / 4 % 1)
+
+
+def test_phases_of_long_steps():
+    starts, ends, years = (Clock.of(xr.DataArray(dates("1901-01-01", 14, freq))) for freq in ("MS", "ME", "YS"))
+    np.testing.assert_allclose(starts.year_phase, (np.arange(14) % 12 + 0.5) / 12)
+    np.testing.assert_array_equal(ends.year_phase, starts.year_phase)
+    assert Clock.of(xr.DataArray(ends.values[:1])).paced_like(starts).year_phase == starts.year_phase[0]
+    assert starts.day_phase is years.year_phase is Clock.of(xr.DataArray([1, 2])).year_phase is None
