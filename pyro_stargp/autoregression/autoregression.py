@@ -53,6 +53,15 @@ class Autoregression:
         self._data_version: int | None = None
         self._theta_version: Any = None
 
+    def with_parts(self, **changes: Any) -> "Autoregression":
+        """The same recipe with another `theta`, `y` or `backend`. The tables of unchanged data are shared."""
+        parts = {"theta": self.theta, "y": self.y, "backend": self.backend, "memory_budget": self.memory_budget}
+        changed = Autoregression(self.recipe, self.standardization, **(parts | changes))
+        if changed.y is self.y:
+            self._forget_old_data()
+            changed._tables, changed._data_version = self._tables, self._data_version
+        return changed
+
     @property
     def degrees_of_freedom(self) -> float:
         """Those of every value's Student-t; infinite for a Gaussian autoregression."""
@@ -139,7 +148,7 @@ class Autoregression:
 
     def _forget_if_changed(self, theta: Tensor | None) -> None:
         """Drop what is kept once an optimiser, or anything else, has updated θ or the data in place."""
-        data_version = _version(self.y)
+        self._forget_old_data()
         theta_version: Any = None
         if self.theta is not None and theta is not None:
             # Values also reveal an update through `.data`, but reading them would stall a GPU.
@@ -147,11 +156,12 @@ class Autoregression:
             theta_version = theta.tolist() if on_cpu else [_version(value) for value in self.theta.as_dict().values()]
         # Tensors made in inference mode cannot enter a later backward pass.
         theta_version = (theta_version, torch.is_inference_mode_enabled())
-        if data_version != self._data_version:
-            self._tables, self._kept = {}, {}
         if theta_version != self._theta_version:
-            self._kept = {}
-        self._data_version, self._theta_version = data_version, theta_version
+            self._kept, self._theta_version = {}, theta_version
+
+    def _forget_old_data(self) -> None:
+        if (version := _version(self.y)) != self._data_version:
+            self._tables, self._kept, self._data_version = {}, {}, version
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_tables": {}, "_kept": {}}

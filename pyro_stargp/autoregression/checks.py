@@ -70,6 +70,25 @@ def check_structure(structure: Structure) -> None:
         )
 
 
+def check_comes_first(structure: Structure, num_frames: int) -> None:
+    """Refuse an order in which a later frame has a value before one of the first `num_frames`."""
+    in_past = structure.order < num_frames * math.prod(structure.shape[1:])
+    if not in_past[: in_past.sum()].all():
+        raise ValueError(
+            'The past does not come first in this order; build the structure with ordering="time", '
+            "with time increasing along the field's first axis."
+        )
+
+
+def check_can_extend(can_extend: bool) -> None:
+    """Refuse to go past the training window with regressions that end there."""
+    if not can_extend:
+        raise ValueError(
+            "Each time has its own regressions here, so series end with the training window; "
+            'for longer ones fit with share=True, under ordering="time".'
+        )
+
+
 def check_theta(theta: Hyperparameters, *, validate: bool) -> None:
     """Refuse anything but `Hyperparameters` and, with `validate`, values that are not finite."""
     if not isinstance(theta, Hyperparameters):

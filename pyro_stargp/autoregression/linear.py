@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..regression import Design, Regressions
-from .transform import AutoregressiveTransform
+from .autoregression import Autoregression
+from .window import Window
 
 _CHUNK_VALUES = 2**19
 
@@ -31,15 +32,12 @@ class LinearMap:
     scale: np.ndarray
 
 
-def linearize(transform: AutoregressiveTransform) -> LinearMap:
-    """Replace each regression of an unbatched map by its linear part."""
-    if transform.batch_shape.numel() != 1:
-        raise ValueError(f"The map has batch shape {tuple(transform.batch_shape)}; linearize one map at a time.")
-    window = transform.window
-    past = np.append(transform.past.detach().cpu().numpy().ravel(), 0.0)
-    degrees, parts = transform.autoregression.degrees_of_freedom, []
+def linearize(autoregression: Autoregression, window: Window, frames: Tensor) -> LinearMap:
+    """Replace each regression of an unbatched map by its linear part; `frames` are the standardised past."""
+    past = np.append(frames.detach().cpu().numpy().ravel(), 0.0)
+    degrees, parts = autoregression.degrees_of_freedom, []
     with torch.no_grad():
-        regressions = transform.autoregression.regressions()
+        regressions = autoregression.regressions()
         for placement in window.placements:
             block = regressions[placement.block]
             weights, variance = (part.cpu().numpy() for part in _linear_part(block, degrees))

@@ -1,23 +1,28 @@
 """The triangular map between standard normals and fields."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Transform, constraints
+from torch.distributions import constraints
 
+from ..geometry import Structure
 from .autoregression import Autoregression
-from .batching import apply_by_element, broadcast_shapes
-from .checks import check_trailing_shape
+from .batching import apply_by_element, broadcast_shapes, number_elements
+from .checks import check_can_extend, check_comes_first, check_trailing_shape
 from .guards import refuse_misaligned_draws
+from .hyperparameters import Hyperparameters
+from .linear import LinearMap, linearize
 from .student import normal_to_student, student_log_prob, student_to_normal
+from .triangular import Triangular
 from .window import Window
 
 _CHUNK_VALUES = 2**20
 
 
-class AutoregressiveTransform(Transform):
+class AutoregressiveTransform(Triangular):
     """Sends independent standard normals z to a field y, value by value along the order.
 
         y_i = loc_i(earlier values) + scale_i(earlier values) · T⁻¹(Φ(z_i))
@@ -31,8 +36,6 @@ class AutoregressiveTransform(Transform):
         past: The standardised frames from the window's origin to its start, (..., frames, *rest), in float64.
     """
 
-    bijective = True
-
     def __init__(
         self, autoregression: Autoregression, window: Window, elements: np.ndarray, past: Tensor, cache_size: int = 0
     ) -> None:
@@ -40,18 +43,100 @@ class AutoregressiveTransform(Transform):
         self.autoregression, self.window, self.elements, self.past = autoregression, window, elements, past
         self.domain = self.codomain = constraints.independent(constraints.real, len(window.shape))
 
+    @classmethod
+    def over_training_window(cls, autoregression: Autoregression) -> "AutoregressiveTransform":
+        """The map of all the training frames, with no past."""
+        shape = autoregression.recipe.structure.shape
+        window = Window(autoregression.recipe, autoregression.standardization, 0, shape[0])
+        no_past = autoregression.y.new_zeros((0, *shape[1:]), dtype=torch.float64)
+        return cls(autoregression, window, number_elements(autoregression.batch_shape), no_past)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.window.shape
+
     @property
     def batch_shape(self) -> torch.Size:
-        """The batch shape of the parameters and the past together."""
         return torch.Size(np.broadcast_shapes(self.elements.shape, self.past.shape[: -self.event_dim]))
 
-    def with_cache(self, cache_size: int = 1) -> "AutoregressiveTransform":
-        return AutoregressiveTransform(self.autoregression, self.window, self.elements, self.past, cache_size)
+    @property
+    def modelled(self) -> np.ndarray:
+        return self.window.modelled
 
-    def forward_shape(self, shape: tuple[int, ...]) -> torch.Size:
-        return broadcast_shapes(shape, (*self.batch_shape, *self.window.shape))
+    @property
+    def structure(self) -> Structure:
+        return self.window.recipe.structure
 
-    inverse_shape = forward_shape
+    @property
+    def theta(self) -> Hyperparameters | None:
+        return self.autoregression.theta
+
+    @property
+    def y(self) -> Tensor:
+        return self.autoregression.y
+
+    @property
+    def prototype(self) -> Tensor:
+        return self.y.new_zeros(())
+
+    @property
+    def can_extend(self) -> bool:
+        return self.window.recipe.is_shared
+
+    @property
+    def sources(self) -> np.ndarray | None:
+        return self.window.standardization.source
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.theta is None
+
+    def standardize(self, y: Tensor) -> Tensor:
+        table = self.window.units.to_table(y.reshape(-1, *self.shape))
+        return (table * self.window.mask(y.device)).T.reshape(y.shape)
+
+    def unstandardize(self, u: Tensor) -> Tensor:
+        table = u.double().reshape(-1, self.modelled.size).T
+        return self.window.units.from_table(table, self.shape).reshape(u.shape)
+
+    def log_stretch(self, u: Tensor) -> Tensor:
+        return torch.as_tensor(np.log(np.where(self.modelled, self.window.units.scale, 1.0)), device=u.device)
+
+    def linearize(self) -> LinearMap:
+        if self.batch_shape.numel() != 1:
+            raise ValueError(f"The map has batch shape {tuple(self.batch_shape)}; linearize one map at a time.")
+        return linearize(self.autoregression, self.window, self.past)
+
+    def resized(self, steps: int) -> "AutoregressiveTransform":
+        stop = self.window.start + steps
+        if stop > self.structure.shape[0]:
+            check_can_extend(self.can_extend)
+        self._check_comes_first(stop)
+        return AutoregressiveTransform(self.autoregression, replace(self.window, stop=stop), self.elements, self.past)
+
+    def reshape_batch(self, old_shape: torch.Size, new_shape: torch.Size) -> "AutoregressiveTransform":
+        elements = np.broadcast_to(self.elements, old_shape).reshape(new_shape)
+        frames = self.past.shape[-self.event_dim :]
+        past = self.past.expand(*old_shape, *frames).reshape(*new_shape, *frames)
+        return AutoregressiveTransform(self.autoregression, self.window, elements, past)
+
+    def with_theta(self, theta: Hyperparameters) -> "AutoregressiveTransform":
+        if self.theta is None:
+            raise ValueError('A Gaussian map has no θ; use MaternMap, or fit with method="auto" or "paper".')
+        autoregression = self.autoregression.with_parts(theta=theta)
+        return AutoregressiveTransform(
+            autoregression, self.window, number_elements(autoregression.batch_shape), self.past
+        )
+
+    def to(
+        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None, backend: str | None = None
+    ) -> "AutoregressiveTransform":
+        autoregression = self.autoregression.with_parts(
+            theta=None if self.theta is None else self.theta.to(device, dtype),
+            y=self.y.to(device=device, dtype=dtype),
+            backend=backend or self.autoregression.backend,
+        )
+        return AutoregressiveTransform(autoregression, self.window, self.elements, self.past.to(device=device))
 
     def _call(self, z: Tensor) -> Tensor:
         refuse_misaligned_draws(self.window.shape)
@@ -84,15 +169,11 @@ class AutoregressiveTransform(Transform):
         errors, log_scale = self._errors(0, fields, past)
         return self._log_density(errors, log_scale), self._as_normal(errors)
 
-    def log_abs_det_jacobian(self, z: Tensor, y: Tensor) -> Tensor:
-        mask = self.window.mask(z.device).reshape(self.window.shape)
-        log_normal = student_log_prob(z.double(), torch.inf).where(mask, 0.0).flatten(-self.event_dim).sum(dim=-1)
-        return (log_normal - self.log_prob(y.double())).to(y.dtype)
-
     def given(self, frames: Tensor) -> "AutoregressiveTransform":
         """The map of the frames that follow `frames`, the first ones of this window."""
         recipe, standardization = self.window.recipe, self.window.standardization
         start = self.window.start + frames.shape[-self.event_dim]
+        self._check_comes_first(start)
         units = standardization.window(self.window.start, start)
         loc, inverse_scale = (torch.as_tensor(a, device=frames.device) for a in (units.loc, units.inverse_scale))
         window = Window(recipe, standardization, start, self.window.stop)
@@ -110,6 +191,10 @@ class AutoregressiveTransform(Transform):
             start = window.stop
             past = self._advance(past, _as_fields(table, window), Window(recipe, standardization, start, start))
             yield window.units.from_table(table, window.shape).to(piece.dtype)
+
+    def _check_comes_first(self, num_frames: int) -> None:
+        if not self.can_extend:
+            check_comes_first(self.structure, num_frames)
 
     def _advance(self, past: Tensor, frames: Tensor, window: Window) -> Tensor:
         """Append standardised frames to the past, and keep those that `window` looks back on."""

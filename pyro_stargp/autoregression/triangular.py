@@ -1,8 +1,9 @@
 """What the distributions, scores and conditioning ask of a triangular map, whichever regressions it is made of."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -10,10 +11,10 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from ..geometry import Structure
+from .batching import broadcast_shapes
 from .hyperparameters import Hyperparameters
-
-if TYPE_CHECKING:
-    from .linear import LinearMap
+from .linear import LinearMap
+from .student import student_log_prob
 
 
 class Triangular(Transform, ABC):
@@ -65,6 +66,31 @@ class Triangular(Transform, ABC):
     def can_extend(self) -> bool:
         """Whether the window can reach past the training window."""
 
+    @property
+    def sources(self) -> np.ndarray | None:
+        """For each value of a frame (or of the field), the one that it is an exact copy of, else itself."""
+        return None
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether `linearize` is exact, and y is affine in u."""
+        return False
+
+    def with_cache(self, cache_size: int = 1) -> Self:
+        cached = copy.copy(self)
+        Transform.__init__(cached, cache_size=cache_size)
+        return cached
+
+    def forward_shape(self, shape: tuple[int, ...]) -> torch.Size:
+        return broadcast_shapes(shape, (*self.batch_shape, *self.shape))
+
+    inverse_shape = forward_shape
+
+    def log_abs_det_jacobian(self, z: Tensor, y: Tensor) -> Tensor:
+        counted = torch.as_tensor(self.modelled, device=z.device)
+        log_normal = student_log_prob(z.double(), torch.inf).where(counted, 0.0).flatten(-self.event_dim).sum(dim=-1)
+        return (log_normal - self.log_prob(y.double())).to(y.dtype)
+
     @abstractmethod
     def log_prob(self, y: Tensor) -> Tensor:
         """The log density of fields (..., *shape); NaN for one that holds NaN."""
@@ -86,7 +112,7 @@ class Triangular(Transform, ABC):
         """log dy/du, which broadcasts with u (..., *shape); 0 where a value is not modelled."""
 
     @abstractmethod
-    def linearize(self) -> "LinearMap":
+    def linearize(self) -> LinearMap:
         """The Gaussian autoregression in u that is closest to an unbatched map."""
 
     @abstractmethod
@@ -95,7 +121,7 @@ class Triangular(Transform, ABC):
 
     @abstractmethod
     def resized(self, steps: int) -> Self:
-        """The map of a window with the same start and `steps` time steps."""
+        """The map of a window with the same start and `steps` time steps; a ValueError where there is none."""
 
     @abstractmethod
     def stream(self, noise: Iterable[Tensor]) -> Iterator[Tensor]:

@@ -140,15 +140,21 @@ class CensoredMap(TorchDistribution):
         """The same distribution with a larger batch shape."""
         return self._with(self.latent.expand(batch_shape))
 
-    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "CensoredMap":
-        """The same distribution on another device, or drawing in another dtype."""
-        return self._with(self.latent.to(device, dtype))
+    def with_theta(self, theta: Hyperparameters) -> "CensoredMap":
+        """The same distribution under other hyperparameters of the latent map."""
+        return self._with(self.latent.with_theta(theta))
+
+    def to(
+        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None, *, backend: str | None = None
+    ) -> "CensoredMap":
+        """The same distribution on another device, drawing in another dtype, or on another engine."""
+        return self._with(self.latent.to(device, dtype, backend=backend))
 
     def __repr__(self) -> str:
         return f"CensoredMap({self.latent}, lower={self.limits.lower}, upper={self.limits.upper})"
 
     def _with(self, latent: TransportMap) -> "CensoredMap":
-        return CensoredMap(latent, self.limits)
+        return type(self)(latent, self.limits)
 
 
 def split_limits(field: TransportMap | CensoredMap) -> tuple[TransportMap, Limits]:

@@ -48,7 +48,7 @@ class Evidence:
         modelled = field.modelled[: data.shape[1]]
         log_stretch = np.zeros(len(data))
         if field.marginal is not None:
-            given = torch.from_numpy(data).to(field.y.device)
+            given = torch.from_numpy(data).to(field.triangular.prototype.device)
             latent = field.marginal.inv(given)
             stretch = field.marginal.log_abs_det_jacobian(latent, given).cpu().numpy()
             log_stretch = np.where((kinds == OBSERVED) & modelled, stretch, 0.0).reshape(len(data), -1).sum(1)
@@ -56,10 +56,11 @@ class Evidence:
         data[kinds == MISSING] = 0.0
         return cls(data, kinds * modelled, log_stretch)
 
-    def chains(self, members: np.ndarray, rng: np.random.Generator) -> Chains:
-        """One chain for each entry of `members`."""
-        latent, kinds = (array[members].reshape(len(members), -1).T for array in (self.latent, self.kinds))
-        return Chains(latent, kinds, rng)
+    def chains(self, field: TransportMap, members: np.ndarray, rng: np.random.Generator) -> Chains:
+        """One chain, in standardised values, for each entry of `members`."""
+        latent = torch.as_tensor(self.latent[members], device=field.triangular.prototype.device)
+        u = field.triangular.standardize(latent).detach().cpu().numpy()
+        return Chains(u.reshape(len(members), -1).T, self.kinds[members].reshape(len(members), -1).T, rng)
 
 
 def open_limits(field: TransportMap) -> Limits:
@@ -69,29 +70,25 @@ def open_limits(field: TransportMap) -> Limits:
     return Limits(*field.marginal.limits.open_ends, field.marginal.limits.scale)
 
 
-def sparse_gaussian(field: TransportMap, num_frames: int | None = None) -> SparseGaussian:
-    """The Gaussian closest to the map, in its latent units, over its first frames or all of them."""
+def sparse_gaussian(field: TransportMap) -> SparseGaussian:
+    """The Gaussian closest to the map, in its standardised values."""
     linear = field.linearize()
-    loc, scale = (np.broadcast_to(a, field.event_shape)[:num_frames].ravel() for a in (linear.loc, linear.scale))
-    rows = linear.targets < len(loc)
-    targets, inputs = linear.targets[rows], linear.inputs[rows]
-    if inputs.max(initial=-1) >= len(loc):
-        raise ValueError('The past does not come first in this order; build the structure with ordering="time".')
-    varies = np.isin(inputs, targets)
-    weights = linear.weights[rows] * scale[targets, None] / np.where(varies, scale[inputs], 1.0)
-    model = SparseGaussian.from_weights(
-        targets, np.where(varies, inputs, -1), weights, linear.sd[rows] * scale[targets], loc
-    )
-    offset = model.offset.copy()
-    offset[targets] += linear.offset[rows] / linear.sd[rows]
+    inputs = np.where(np.isin(linear.inputs, linear.targets), linear.inputs, -1)
+    offset = np.zeros(field.event_shape.numel())
+    model = SparseGaussian.from_weights(linear.targets, inputs, linear.weights, linear.sd, offset)
+    offset[linear.targets] = linear.offset / linear.sd
     return replace(model, offset=offset)
+
+
+def _standardized(field: TransportMap, chains: Chains) -> Tensor:
+    return torch.tensor(chains.values.T, device=field.triangular.prototype.device).reshape(-1, *field.event_shape)
 
 
 def integrate_hidden(field: TransportMap, evidence: Evidence, seed: int) -> tuple[Tensor, Tensor]:
     """Return each member's log density with its hidden values integrated out, and the normal scores of a completion."""
     if field.triangular.batch_shape.numel() != 1:
         raise ValueError(f"The distribution has batch shape {tuple(field.batch_shape)}; score with one at a time.")
-    latent = torch.as_tensor(evidence.latent, device=field.y.device)
+    latent = torch.as_tensor(evidence.latent, device=field.triangular.prototype.device)
     incomplete = np.flatnonzero(evidence.kinds.reshape(len(latent), -1).any(axis=1))
     if len(incomplete) < len(latent):
         log_prob, normal_scores = field.triangular.log_prob_and_inverse(latent)
@@ -114,14 +111,17 @@ def _anneal(
     A small field gets several chains a member, one of which is then picked by its weight.
     """
     repeats = int(np.clip(_TABLE_VALUES // (_GROUP * field.event_shape.numel()), 1, _MOST_CHAINS))
-    chains = evidence.chains(np.repeat(members, repeats), rng)
+    chains = evidence.chains(field, np.repeat(members, repeats), rng)
     chains.start(model)
     chains.run(model, _EARLY_SWEEPS)
     log_weights = chains.anneal(model, _ANNEALING_STEPS) - model.log_prob(chains.values)
 
-    draws = torch.tensor(chains.values.T, device=field.y.device).reshape(-1, *field.event_shape)
-    log_prob, normal_scores = field.triangular.log_prob_and_inverse(draws)
-    log_weights = (log_weights + log_prob.cpu().numpy()).reshape(len(members), repeats)
+    u = _standardized(field, chains)
+    log_prob, normal_scores = field.triangular.log_prob_and_inverse(field.triangular.unstandardize(u))
+    # The hidden values are integrated over u, and the observed ones keep their density in y.
+    stretch = field.triangular.log_stretch(u).expand(u.shape).flatten(1).cpu().numpy()
+    log_weights += log_prob.cpu().numpy() + np.sum(stretch, axis=1, where=chains.kinds.T != OBSERVED)
+    log_weights = log_weights.reshape(len(members), repeats)
     chosen = np.arange(len(members)) * repeats + (log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=1)
     return log_prob.new_tensor(special.logsumexp(log_weights, axis=1) - np.log(repeats)), normal_scores[chosen]
 
@@ -142,15 +142,18 @@ def complete_past(field: TransportMap, limits: Limits, past: Tensor, num_draws: 
         field = field.extend(num_frames + 1)
     evidence = Evidence.read(field, limits, past, "past")
     if not evidence.kinds.any():
-        return torch.tensor(evidence.latent, dtype=torch.float64, device=field.y.device)
+        return torch.tensor(evidence.latent, dtype=torch.float64, device=field.triangular.prototype.device)
 
-    model = sparse_gaussian(field, num_frames)
+    field = field.extend(num_frames)
+    model = sparse_gaussian(field)
     recent = max(num_frames - _RECENT_FRAMES, 0) * field.event_shape[1:].numel()
     groups = []
     for start in range(0, num_draws, _GROUP):
-        chains = evidence.chains(np.arange(start, start + _GROUP) % len(past), np.random.default_rng([seed, start]))
+        chains = evidence.chains(
+            field, np.arange(start, start + _GROUP) % len(past), np.random.default_rng([seed, start])
+        )
         chains.start(model)
         chains.run(model, _EARLY_SWEEPS)
         chains.run(model, _RECENT_SWEEPS, first=recent)
-        groups.append(chains.values.T)
-    return torch.tensor(np.concatenate(groups)[:num_draws], device=field.y.device).reshape(-1, *past.shape[1:])
+        groups.append(field.triangular.unstandardize(_standardized(field, chains)))
+    return torch.cat(groups)[:num_draws]

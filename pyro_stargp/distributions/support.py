@@ -9,45 +9,40 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
-from ..autoregression.window import Window
+from ..autoregression.triangular import Triangular
 
 
 class FieldSupport(constraints.Constraint):
     """Fields whose values all lie in the range of the marginal transform."""
 
-    def __init__(self, window: Window, marginal: Transform | None) -> None:
-        self.window, self.marginal = window, marginal
-        self.event_dim = len(window.shape)
+    def __init__(self, triangular: Triangular, marginal: Transform | None) -> None:
+        self.triangular, self.marginal = triangular, marginal
+        self.event_dim = len(triangular.shape)
         self._values = constraints.real if marginal is None else marginal.codomain
 
     def check(self, value: Tensor) -> Tensor:
         return self._values.check(value).flatten(-self.event_dim).all(dim=-1)
 
     def __repr__(self) -> str:
-        return f"FieldSupport({self._values}, shape={self.window.shape})"
+        return f"FieldSupport({self._values}, shape={self.triangular.shape})"
 
 
 @transform_to.register(FieldSupport)
 class FromStandardized(Transform):
-    """marginal(loc + scale · u), for u of the field's shape. Constants and copies ignore their u."""
+    """From standardised values u of the field's shape to the data's units. Constants and copies ignore their u."""
 
     def __init__(self, support: FieldSupport) -> None:
         super().__init__()
-        self.window, self.marginal = support.window, support.marginal
+        self.triangular, self.marginal = support.triangular, support.marginal
         self.domain, self.codomain = constraints.independent(constraints.real, support.event_dim), support
 
     def _call(self, u: Tensor) -> Tensor:
-        latent = self.to_latent(u)
+        latent = self.triangular.unstandardize(u)
         return (latent if self.marginal is None else self.marginal(latent)).to(u.dtype)
 
     def _inverse(self, y: Tensor) -> Tensor:
         latent = y if self.marginal is None else self.marginal.inv(y.double())
-        return self.window.units.to_table(latent.reshape(-1, *self.window.shape)).T.reshape(y.shape).to(y.dtype)
-
-    def to_latent(self, u: Tensor) -> Tensor:
-        """loc + scale · u, in float64."""
-        table = u.double().reshape(-1, self.window.modelled.size).T
-        return self.window.units.from_table(table, self.window.shape).reshape(u.shape)
+        return self.triangular.standardize(latent).to(y.dtype)
 
 
 @biject_to.register(FieldSupport)
@@ -59,9 +54,9 @@ class FromModelled(Transform):
 
     def __init__(self, support: FieldSupport) -> None:
         super().__init__()
-        self.codomain, self.window, self.marginal = support, support.window, support.marginal
+        self.codomain, self.triangular, self.marginal = support, support.triangular, support.marginal
         self._whole = FromStandardized(support)
-        self._positions = torch.from_numpy(np.flatnonzero(support.window.modelled))
+        self._positions = torch.from_numpy(np.flatnonzero(support.triangular.modelled))
 
     def _call(self, u: Tensor) -> Tensor:
         return self._whole(self._spread(u))
@@ -70,20 +65,21 @@ class FromModelled(Transform):
         return self._gather(self._whole.inv(y))
 
     def log_abs_det_jacobian(self, u: Tensor, y: Tensor) -> Tensor:
-        if self.marginal is None:
-            return u.new_full(u.shape[:-1], self.window.log_jacobian)
-        stretch = self.marginal.log_abs_det_jacobian(self._whole.to_latent(self._spread(u)), y.double())
-        return (self._gather(stretch).sum(dim=-1) + self.window.log_jacobian).to(u.dtype)
+        whole = self._spread(u).double()
+        stretch = self.triangular.log_stretch(whole).expand(whole.shape)
+        if self.marginal is not None:
+            stretch = stretch + self.marginal.log_abs_det_jacobian(self.triangular.unstandardize(whole), y.double())
+        return self._gather(stretch).sum(dim=-1).to(u.dtype)
 
     def forward_shape(self, shape: torch.Size) -> torch.Size:
-        return torch.Size((*shape[:-1], *self.window.shape))
+        return torch.Size((*shape[:-1], *self.triangular.shape))
 
     def inverse_shape(self, shape: torch.Size) -> torch.Size:
-        return torch.Size((*shape[: -len(self.window.shape)], len(self._positions)))
+        return torch.Size((*shape[: -len(self.triangular.shape)], len(self._positions)))
 
     def _spread(self, u: Tensor) -> Tensor:
-        zeros = u.new_zeros((*u.shape[:-1], self.window.modelled.size))
-        return zeros.index_copy(-1, self._positions.to(u.device), u).unflatten(-1, self.window.shape)
+        zeros = u.new_zeros((*u.shape[:-1], self.triangular.modelled.size))
+        return zeros.index_copy(-1, self._positions.to(u.device), u).unflatten(-1, self.triangular.shape)
 
     def _gather(self, fields: Tensor) -> Tensor:
-        return fields.flatten(-len(self.window.shape))[..., self._positions.to(fields.device)]
+        return fields.flatten(-len(self.triangular.shape))[..., self._positions.to(fields.device)]

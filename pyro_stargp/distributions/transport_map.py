@@ -12,12 +12,11 @@ from torch.distributions import ComposeTransform, Transform, constraints
 
 from ..autoregression import checks, guards
 from ..autoregression.autoregression import DEFAULT_MEMORY_BUDGET, Autoregression
-from ..autoregression.batching import number_elements
 from ..autoregression.hyperparameters import Hyperparameters
-from ..autoregression.linear import LinearMap, linearize
+from ..autoregression.linear import LinearMap
 from ..autoregression.recipe import Recipe
 from ..autoregression.transform import AutoregressiveTransform
-from ..autoregression.window import Window
+from ..autoregression.triangular import Triangular
 from ..geometry import Structure
 from ..margins.standardization import unit_standardization
 from .summary import FitSummary
@@ -77,26 +76,33 @@ class TransportMap(dist.TransformedDistribution):
         autoregression = Autoregression(
             Recipe(structure), units, theta, y, backend=backend, memory_budget=memory_budget
         )
-        self._assemble(_whole_window(autoregression), None, None, torch.Size(), validate_args)
+        self._assemble(
+            AutoregressiveTransform.over_training_window(autoregression), None, None, torch.Size(), validate_args
+        )
 
     @classmethod
     def from_autoregression(cls, autoregression: Autoregression, summary: FitSummary | None) -> "TransportMap":
         """The distribution of the training window under any recipe; `fit` and model files come in this way."""
+        return cls.from_triangular(AutoregressiveTransform.over_training_window(autoregression), summary)
+
+    @classmethod
+    def from_triangular(cls, triangular: Triangular, summary: FitSummary | None) -> "TransportMap":
+        """The distribution that any triangular map gives to standard normals."""
         field = cls.__new__(cls)
-        field._assemble(_whole_window(autoregression), None, summary, torch.Size(), None)
+        field._assemble(triangular, None, summary, torch.Size(), None)
         return field
 
     def _assemble(
         self,
-        triangular: AutoregressiveTransform,
+        triangular: Triangular,
         marginal: Transform | None,
         summary: FitSummary | None,
         batch_shape: torch.Size,
         validate_args: bool | None,
     ) -> None:
         self.triangular, self.marginal, self.summary = triangular, marginal, summary
-        zero = triangular.autoregression.y.new_zeros(())
-        shape = triangular.forward_shape((*batch_shape, *triangular.window.shape))
+        zero = triangular.prototype
+        shape = triangular.forward_shape((*batch_shape, *triangular.shape))
         noise = dist.Normal(zero, zero + 1, validate_args=False).expand(shape).to_event(triangular.event_dim)
         transforms: list[Transform] = [triangular] if marginal is None else [triangular, marginal]
         super().__init__(noise, transforms, validate_args=validate_args)
@@ -116,22 +122,22 @@ class TransportMap(dist.TransformedDistribution):
     @property
     def structure(self) -> Structure:
         """The order and the conditioning sets, over the training window."""
-        return self.triangular.window.recipe.structure
+        return self.triangular.structure
 
     @property
     def theta(self) -> Hyperparameters | None:
         """The hyperparameters; `None` for the Gaussian baseline, which has none of them."""
-        return self.triangular.autoregression.theta
+        return self.triangular.theta
 
     @property
     def y(self) -> Tensor:
         """The training replicates, before any marginal transform is applied to the map's draws."""
-        return self.triangular.autoregression.y
+        return self.triangular.y
 
     @property
     def modelled(self) -> np.ndarray:
         """Which values count in `log_prob`: all but the constants and exact copies that `fit` found."""
-        return self.triangular.window.modelled
+        return self.triangular.modelled
 
     @property
     def transform(self) -> Transform:
@@ -141,12 +147,12 @@ class TransportMap(dist.TransformedDistribution):
     @property
     def can_extend(self) -> bool:
         """Whether the regressions are shared across time, so that series can be of any length."""
-        return self.triangular.window.recipe.is_shared
+        return self.triangular.can_extend
 
     @property
     def support(self) -> FieldSupport:
         """The fields that can occur. Through it, autoguides and NUTS work in standardised units."""
-        return FieldSupport(self.triangular.window, self.marginal)
+        return FieldSupport(self.triangular, self.marginal)
 
     def sample(self, sample_shape: Iterable[int] = ()) -> Tensor:
         """Draw fields of shape `(*sample_shape, *batch_shape, *field)`."""
@@ -186,7 +192,6 @@ class TransportMap(dist.TransformedDistribution):
         if num_frames >= self.event_shape[0]:
             remedy = "pass fewer" + (", or call extend(steps) first" if self.can_extend else "")
             raise ValueError(f"past has {num_frames} of the {self.event_shape[0]} times, so none remains; {remedy}.")
-        self._check_comes_first(num_frames)
         return self._replace(triangular=self.triangular.given(self._to_latent(past)))
 
     def extend(self, steps: int) -> "TransportMap":
@@ -198,12 +203,7 @@ class TransportMap(dist.TransformedDistribution):
             raise ValueError(f"steps is {steps!r}; pass a whole number of at least 1.")
         if steps == self.event_shape[0]:
             return self
-        old = self.triangular
-        if old.window.start + steps > self.structure.shape[0]:
-            self._check_can_extend()
-        self._check_comes_first(steps)
-        window = Window(old.window.recipe, old.window.standardization, old.window.start, old.window.start + steps)
-        return self._replace(triangular=AutoregressiveTransform(old.autoregression, window, old.elements, old.past))
+        return self._replace(triangular=self.triangular.resized(steps))
 
     def stream(self, noise: Iterable[Tensor], past: Tensor | None = None) -> Iterator[Tensor]:
         """Draw B series of any length in constant memory, piece by piece.
@@ -212,14 +212,19 @@ class TransportMap(dist.TransformedDistribution):
             noise: Consecutive pieces of standard normals, each of shape `(B, times, *rest)`.
             past: Times before the first piece, `(t, *rest)` or `(B, t, *rest)`.
         """
-        self._check_can_extend()
+        checks.check_can_extend(self.can_extend)
         field = self if past is None else self.extend(past.shape[-self.event_dim] + 1).prefix_condition(past)
         pieces = field.triangular.stream(noise)
         return pieces if self.marginal is None else map(self.marginal, pieces)
 
     def linearize(self) -> LinearMap:
         """The Gaussian autoregression closest to the map, before any marginal transform."""
-        return linearize(self.triangular)
+        return self.triangular.linearize()
+
+    def with_theta(self, theta: Hyperparameters) -> "TransportMap":
+        """The same map, with all else that `fit` found, under other hyperparameters. It is differentiable in them."""
+        checks.check_theta(theta, validate=self._validate_args)
+        return self._replace(triangular=self.triangular.with_theta(theta))
 
     def with_marginal(self, marginal: Transform | None) -> "TransportMap":
         """The distribution of `marginal(field)`, for an elementwise monotone transform that does not depend on time."""
@@ -232,25 +237,16 @@ class TransportMap(dist.TransformedDistribution):
 
     def reshape_batch(self, batch_shape: Iterable[int]) -> "TransportMap":
         """The same distribution with its batch axes reshaped. It shares the factors."""
-        batch_shape, old = torch.Size(batch_shape), self.triangular
-        elements = np.broadcast_to(old.elements, self.batch_shape).reshape(batch_shape)
-        frames = old.past.shape[-self.event_dim :]
-        past = old.past.expand(*self.batch_shape, *frames).reshape(*batch_shape, *frames)
-        triangular = AutoregressiveTransform(old.autoregression, old.window, elements, past)
+        batch_shape = torch.Size(batch_shape)
+        triangular = self.triangular.reshape_batch(self.batch_shape, batch_shape)
         return self._replace(triangular=triangular, batch_shape=batch_shape)
 
-    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "TransportMap":
-        """The same distribution on another device, or drawing in another dtype."""
-        old, source = self.triangular, self.triangular.autoregression
-        autoregression = Autoregression(
-            source.recipe,
-            source.standardization,
-            None if source.theta is None else source.theta.to(device, dtype),
-            source.y.to(device=device, dtype=dtype),
-            backend=source.backend,
-            memory_budget=source.memory_budget,
-        )
-        triangular = AutoregressiveTransform(autoregression, old.window, old.elements, old.past.to(device=device))
+    def to(
+        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None, *, backend: str | None = None
+    ) -> "TransportMap":
+        """The same distribution on another device, drawing in another dtype, or on another engine."""
+        checks.check_engine(backend or "auto")
+        triangular = self.triangular.to(device, dtype, backend)
         movable = device is not None and hasattr(self.marginal, "to")
         marginal = self.marginal.to(device) if movable else self.marginal  # type: ignore[union-attr]
         return self._replace(triangular=triangular, marginal=marginal)
@@ -267,26 +263,3 @@ class TransportMap(dist.TransformedDistribution):
             checks.check_finite(values, name, "fill masked members with any finite value; for gaps use sg.score")
             if self.marginal is not None and not self.marginal.codomain.check(values).all():
                 raise ValueError(f"{name} lies outside the support {self.marginal.codomain}; check its units.")
-
-    def _check_comes_first(self, num_frames: int) -> None:
-        size = (self.triangular.window.start + num_frames) * self.triangular.window.recipe.frame_size
-        in_past = self.structure.order < size
-        if not self.can_extend and not in_past[: in_past.sum()].all():
-            raise ValueError(
-                'The past does not come first in this order; build the structure with ordering="time", '
-                "with time increasing along the field's first axis."
-            )
-
-    def _check_can_extend(self) -> None:
-        if not self.can_extend:
-            raise ValueError(
-                "Each time has its own regressions here, so series end with the training window; "
-                'for longer ones fit with share=True, under ordering="time".'
-            )
-
-
-def _whole_window(autoregression: Autoregression) -> AutoregressiveTransform:
-    shape = autoregression.recipe.structure.shape
-    window = Window(autoregression.recipe, autoregression.standardization, 0, shape[0])
-    no_past = autoregression.y.new_zeros((0, *shape[1:]), dtype=torch.float64)
-    return AutoregressiveTransform(autoregression, window, number_elements(autoregression.batch_shape), no_past)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy import special
+from scipy import sparse, special
 from torch import Tensor
 from torch.distributions import Transform
 
@@ -88,7 +88,7 @@ def complete(
         for refit in range(1, _REFITS + 1):
             with warnings.catch_warnings(action="ignore", category=FitWarning):
                 field = fit_map(completed(), baseline=refit < _REFITS and structure.space is not None)
-            _run_with_free_means(chains, sparse_gaussian(field), field.triangular.window.units.loc)
+            _run_with_free_means(chains, field)
             restore_depth()
     return completed(), lines
 
@@ -101,9 +101,12 @@ def to_latent(marginal: Transform, y: Tensor) -> Tensor:
     return latent
 
 
-def _run_with_free_means(chains: Chains, model: SparseGaussian, loc: np.ndarray) -> None:
+def _run_with_free_means(chains: Chains, field: TransportMap) -> None:
     """Run the chains while a value's own mean follows its gaps: fitted to few members, it would hold them fast."""
-    has_own_means = loc.size == len(chains.values)
+    linear, model = field.linearize(), sparse_gaussian(field)
+    has_own_means = len(linear.loc) == 1 or linear.loc.strides[0] != 0  # A mean that is constant in time is broadcast.
+    whiten = (model.whiten @ sparse.diags_array(1 / np.where(linear.scale > 0, linear.scale, 1.0).ravel())).tocsc()
+    model = SparseGaussian(whiten, model.offset + whiten @ linear.loc.ravel(), model.order)
     free = has_own_means & (chains.kinds == MISSING).any(axis=1) & (chains.kinds == OBSERVED).any(axis=1)
     start = chains.values.mean(axis=1)
     for _ in range(_SWEEPS_A_REFIT):

@@ -59,19 +59,25 @@ def condition(
             f"{len(seen.free):,} values are unknown, and condition handles {_MOST_UNKNOWNS:,}; take fewer times with "
             "field.extend(steps), mark nearly exact observations with noise 0, or run SVI on a model of your own."
         )
-    white = torch.randn(num_draws, len(seen.free), dtype=torch.float64, device=latent.y.device)
+    white = torch.randn(num_draws, len(seen.free), dtype=torch.float64, device=latent.triangular.prototype.device)
     if not len(seen.free):
-        return seen.to_data(seen.complete(white[0])[0]).to(latent.y.dtype).repeat(num_draws, *[1] * field.event_dim)
+        return (
+            seen.to_data(seen.complete(white[0])[0])
+            .to(latent.triangular.prototype.dtype)
+            .repeat(num_draws, *[1] * field.event_dim)
+        )
     whitening = Whitening(latent.linearize(), seen.free, seen.centre, seen.precision)
 
     def potential(state: Tensor) -> Tensor:
         values, log_jacobian = seen.complete(whitening(state))
         return -(latent.triangular.log_prob(values).sum() + seen.log_likelihood(values) + log_jacobian)
 
-    is_gaussian = latent.theta is None and latent.marginal is None and latent is field
+    is_gaussian = latent.triangular.is_gaussian and latent.marginal is None and latent is field
     if not is_gaussian:
         white = _run_chain(potential, white[0], num_draws)
-    return torch.stack([seen.to_data(seen.complete(whitening(state))[0]) for state in white]).to(latent.y.dtype)
+    return torch.stack([seen.to_data(seen.complete(whitening(state))[0]) for state in white]).to(
+        latent.triangular.prototype.dtype
+    )
 
 
 def _check(field: TransportMap | CensoredMap, num_draws: int) -> None:

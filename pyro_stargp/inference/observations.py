@@ -57,7 +57,7 @@ class Observations:
         u = self._held.index_copy(0, self._free, unknown)
         excess = self._side * (u[self._bounded] - self._limit) / _BEND
         u = u.index_copy(0, self._bounded, self._limit + self._side * _BEND * softplus(excess))
-        return self._units.to_latent(u.view(self._field.event_shape)), logsigmoid(excess).sum()
+        return self._field.triangular.unstandardize(u.view(self._field.event_shape)), logsigmoid(excess).sum()
 
     def to_data(self, latent: Tensor) -> Tensor:
         """The field that is seen, in the data's units."""
@@ -71,7 +71,7 @@ class Observations:
         return self._units.inv(self._tensor(data).view(self._field.event_shape)).flatten().cpu().numpy()
 
     def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.as_tensor(array, device=self._field.y.device)
+        return torch.as_tensor(array, device=self._field.triangular.prototype.device)
 
 
 def read_observations(field: TransportMap, limits: Limits, values: Tensor, noise: float | Tensor) -> Observations:
@@ -95,7 +95,7 @@ def read_observations(field: TransportMap, limits: Limits, values: Tensor, noise
 def _merge_copies(field: TransportMap, values: Tensor, noise: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Flat data and noise, with the observations of a value and of its exact copies combined at that value."""
     data, sd = (tensor.detach().double().flatten().cpu().numpy() for tensor in (values, noise))
-    source = field.triangular.window.units.source
+    source = field.triangular.sources
     if source is None:
         return data, sd
     sources = (np.arange(0, len(data), len(source))[:, None] + source).ravel()
