@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from .._threads import serial_libraries
 from .._warn import warn
 from ..autoregression.autoregression import Autoregression
 from ..distributions import FitSummary, TransportMap
@@ -19,6 +20,7 @@ _TRIAL_DRAWS = 5
 _EXPLOSION = 5.0
 
 
+@serial_libraries()
 @torch.inference_mode(False)
 def fit_members(
     structure: Structure, members: Members, method: str, options: Options, *, backend: str, memory_budget: int

@@ -5,10 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
-import torch
 
 from ..._progress import progress_bar
-from ..._threads import run_in_pieces
+from ..._threads import num_threads, run_in_pieces
 from ..cache import FactorCache
 from ..design import Design
 from .draw import Drawing, Schedule, draw_tasks
@@ -110,7 +109,7 @@ class Launcher:
             run_in_pieces(run, tasks, 1)
 
     def draw(self, job: Drawing) -> None:
-        threads, shifts, columns = torch.get_num_threads(), len(job.shifts), job.values.stride
+        threads, shifts, columns = num_threads(), len(job.shifts), job.values.stride
         # Groups that run ahead overlap like the stages of a pipeline; others only within their level.
         side_by_side = len(self.plan) // (1 if self.plan.runs_ahead else 2 * len(self.plan.level_starts))
         part = self._queries_per_piece(columns, side_by_side)
@@ -229,12 +228,12 @@ class Launcher:
     def _queries_per_piece(self, queries: int, groups: int) -> int:
         """Share out the queries of few groups among the threads, unless each would spend long on factoring again."""
         panels = -(-queries // TILE)
-        ways = -(-torch.get_num_threads() // max(1, groups))
+        ways = -(-num_threads() // max(1, groups))
         fewest = 1 + 4 * self._cost(0) // self.panel_cost
         return TILE * max(1, min(max(-(-panels // ways), fewest), LONGEST_PIECE // self.panel_cost, panels))
 
 
 def _piece(count: int, cost: int) -> int:
     """How many tasks of this cost a thread takes at a time."""
-    work = min(max(count * cost // (16 * torch.get_num_threads()), SHORTEST_PIECE), LONGEST_PIECE)
+    work = min(max(count * cost // (16 * num_threads()), SHORTEST_PIECE), LONGEST_PIECE)
     return max(1, work // cost)
