@@ -5,17 +5,22 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+
+def _moved(old: str, new: str, names: str) -> dict[str, str]:
+    return {f"{old}.{name}": f"{new}.{name}" for name in names.split()}
+
+
 # Old path: new path, both within the package.
 _MOVED = {
     "distributions.censoring": "margins.limits",
-    **{f"distributions.{name}": f"margins.{name}" for name in ("marginals", "standardization")},
-    **{
-        f"distributions.{name}": f"autoregression.{name}"
-        for name in ("autoregression", "hyperparameters", "linear", "priors", "recipe", "transform", "window")
-    },
-    "distributions.scoring": "inference.scoring",
-    "fitting.bounds": "fitting.margins.bounds",
-    **{f"fields.{name}": f"io.{name}" for name in ("axes", "layout", "times", "training")},
+    "fields.cluster": "cluster",
+    "fields.limits": "io.sizes",
+    **_moved("distributions", "autoregression", "autoregression batching checks guards hyperparameters linear"),
+    **_moved("distributions", "autoregression", "priors recipe student transform window"),
+    **_moved("distributions", "inference", "conditioning observations scoring whitening"),
+    **_moved("distributions", "margins", "marginals standardization"),
+    **_moved("fields", "io", "axes joining layout messages places reading records times training values writing"),
+    **_moved("fitting", "fitting.margins", "bounds"),
 }
 
 
