@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .fitting import FitWarning, fit
     from .geometry import Scales, Structure, build_structure, estimate_scales, sphere_coordinates
     from .inference import condition, score
+    from .io.tables import read_table, write_table
 
 __all__ = [
     "CensoredMap",
@@ -36,14 +37,16 @@ __all__ = [
     "estimate_scales",
     "fit",
     "forecast",
+    "read_table",
     "sample_hyperparameters",
     "score",
     "sphere_coordinates",
     "split_record",
     "to_arviz",
+    "write_table",
 ]
 
-_LAYERS = ("geometry", "distributions", "inference", "fitting", "fields", "diagnostics")
+_LAYERS = ("geometry", "distributions", "inference", "fitting", "fields", "io.tables", "diagnostics")
 
 register_moved_modules()
 

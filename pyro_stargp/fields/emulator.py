@@ -3,25 +3,30 @@
 import json
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 
+from .._handles import closes_inputs
+from .._threads import serial_libraries
 from .._version import __version__
 from ..geometry import Scales
 from ..io.messages import option
-from ..io.reading import Source, open_dataset, read
+from ..io.reading import read
 from ..io.sizes import MAX_DRAWS, check_count
+from ..io.tables import TableOptions
 from ..io.training import load_table, select_training_data
-from ..io.writing import check_destination, check_format
 from .draws import Draws, choose_seed
 from .estimation import check_device, estimate_model, first_members
 from .held_out import read_held_out, read_past, series_grid
 from .model_file import Model, load_model, save_model
 from .scores import score_members
+from .sources import Data, held_out_source, training_source
 from .summary import summarize
+from .written import write_draws
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -33,7 +38,9 @@ class Emulator:
     """A generative model of one variable on one grid, learned from an ensemble or from a long record.
 
     Make one with [`fit`][pyro_stargp.Emulator.fit] or [`load`][pyro_stargp.Emulator.load]. Wherever a method takes
-    data, that may be a DataArray, a Dataset, a NetCDF file, a Zarr store, or several files by list or glob.
+    data, that may be a DataArray, a Dataset, a NetCDF file, a Zarr store, a station table (a text file or a
+    DataFrame), or several files by list or glob. The keywords `stations`, `date_order`, `decimal` and `encoding` are
+    for tables, as in [`read_table`][pyro_stargp.read_table].
 
     Example:
         >>> values = np.random.default_rng(0).normal(size=(12, 4, 9)).cumsum(axis=1).cumsum(axis=2)
@@ -51,9 +58,10 @@ class Emulator:
         self._model = model
 
     @classmethod
+    @closes_inputs
     def fit(
         cls,
-        data: Source,
+        data: Data,
         *,
         var: str | None = None,
         replicate: str | None = None,
@@ -63,7 +71,11 @@ class Emulator:
         space: Sequence[str] | None = None,
         block: int | None = None,
         members: int | None = None,
-        missing: float | Sequence[float] = (),
+        missing: float | str | Sequence[float | str] = (),
+        stations: str | os.PathLike | pd.DataFrame | None = None,
+        date_order: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
         ordering: str = "time",
         method: str = "auto",
         scales: Scales | None = None,
@@ -89,7 +101,11 @@ class Emulator:
             block: Cut the record into members of this many times, as `split_record` does. Records that are scored
                 or forecast from are then cut alike.
             members: Train on the first so many.
-            missing: Fill values that the data do not declare.
+            missing: Fill values that the data do not declare; in a table, words too.
+            stations: For a table, another that gives each station's lon, lat and perhaps alt.
+            date_order: For a table, "dmy", "mdy" or "ymd", where its dates do not tell.
+            decimal: For a table, "." or ",", where its numbers do not tell.
+            encoding: That of a table which is neither Unicode nor cp1252.
             ordering: "time", which forecasts need, or "maximin". Fields without time are always ordered by maximin.
             method: "auto", "paper" or "gaussian", as in [`fit`][pyro_stargp.fit].
             scales: Known length scales: space in sphere radii or the Cartesian unit, and time in steps.
@@ -105,9 +121,15 @@ class Emulator:
         """
         device = check_device(device)
         roles = {"replicate": replicate, "time": time, "lon": lon, "lat": lat, "space": space}
-        named = [name for name in (time, lon, lat, *(space or ())) if name is not None]
-        fills = np.atleast_1d(np.asarray(missing, dtype=float)).tolist()
-        dataset = read(data, var=var, coordinates=named, lazy=client is not None)
+        reading: TableOptions = {
+            "stations": stations,
+            "date_order": date_order,
+            "decimal": decimal,
+            "encoding": encoding,
+        }
+        source, var, fills, roles = training_source(data, var, missing, roles, **reading)
+        named = [name for name in (roles["time"], roles["lon"], roles["lat"], *(space or ())) if name is not None]
+        dataset = read(source, var=var, coordinates=named, lazy=client is not None)
         dataset, axes, intake = select_training_data(dataset, block=block, members=members, missing=fills, **roles)
         choices = {"marginal": marginal, "share": share, "shrink": shrink, "pool": pool, "neighbors": neighbors}
         options = {key: value for key, value in (choices | {"bounds": bounds}).items() if value is not None}
@@ -117,10 +139,11 @@ class Emulator:
 
             return ClusterEmulator.from_data(client, dataset, axes, intake, device=device, **settings)
         layout, table, intake = load_table(dataset, axes, intake)
-        del dataset  # it may hold a second copy of the values
+        del source, dataset  # they may hold a second copy of the values
         return cls(estimate_model(layout, table, intake, device=device, **settings))
 
     @classmethod
+    @closes_inputs
     def load(
         cls, path: str | os.PathLike, *, device: torch.device | str = "cpu", client: "Client | None" = None
     ) -> "Emulator":
@@ -143,12 +166,15 @@ class Emulator:
         settings = {"ordering": model.field.structure.ordering, "scales": model.scales, "device": model.field.y.device}
         return self._refit(len(model.table) if members is None else members, method=method, options=options, **settings)
 
-    def score(self, data: Source, *, seed: int = 0) -> xr.Dataset:
+    @closes_inputs
+    @serial_libraries()
+    def score(self, data: Data, *, seed: int = 0, **table: Unpack[TableOptions]) -> xr.Dataset:
         """Score held-out members, which are matched to the model's grid by their coordinates.
 
         Args:
             data: Members as long as the training window, or a record if the model was fitted to one.
             seed: For the estimate that gaps and values at a bound call for.
+            **table: For a table. The positions of stations are the model's unless given.
 
         Returns:
             `log_prob` and `num_values` for each member, and `normal_scores` on the grid. The attributes are
@@ -156,12 +182,14 @@ class Emulator:
             their conditional 90% interval) and `exact` (0 if the densities are estimates).
         """
         model = self._model
-        held_out = read_held_out(data, model.layout, model.intake, any_length=self._takes_any_length)
+        held_out = read_held_out(
+            self._source(data, **table), model.layout, model.intake, any_length=self._takes_any_length
+        )
         return score_members(model.field, model.layout, held_out, seed=choose_seed(seed))
 
-    def log_prob(self, data: Source) -> xr.DataArray:
+    def log_prob(self, data: Data, **table: Unpack[TableOptions]) -> xr.DataArray:
         """Return the log density of each member, in the data's own units; `attrs["exact"]` is 0 for an estimate."""
-        scores = self.score(data)
+        scores = self.score(self._source(data, **table))
         return scores["log_prob"].assign_attrs(exact=scores.attrs["exact"])
 
     def sample(
@@ -173,15 +201,24 @@ class Emulator:
             num_draws: How many.
             seed: Member k depends on this and on k alone. Without it a fresh one is used, and recorded.
             steps: The number of times, if not the training window's. More need regressions shared across time.
-            output: A NetCDF file, or a store ending in .zarr, to stream the draws to in constant memory. The result
-                then reads from there.
+            output: A NetCDF file, a store ending in .zarr, or for stations a table ending in .csv, to stream the
+                draws to in constant memory. The result then reads its values when they are used.
         """
         layout, field = self._model.layout, self._model.field
         grid = layout.grid if steps is None else series_grid(layout, steps, can_extend=field.can_extend)
         return self._draw("sample", grid, num_draws, seed, output)
 
+    @closes_inputs
+    @serial_libraries()
     def forecast(
-        self, past: Source, num_draws: int, *, seed: int | None = None, steps: int | None = None, output: Output = None
+        self,
+        past: Data,
+        num_draws: int,
+        *,
+        seed: int | None = None,
+        steps: int | None = None,
+        output: Output = None,
+        **table: Unpack[TableOptions],
     ) -> xr.DataArray:
         """Draw the times that follow `past`, which is taken as the start of a window.
 
@@ -193,20 +230,29 @@ class Emulator:
             seed: As in `sample`.
             steps: How many times to forecast; by default the rest of the window, or one more window after a full one.
             output: As in `sample`.
+            **table: As in `score`.
         """
         model = self._model
         if model.layout.clock is not None and model.field.structure.ordering != "time":
             raise ValueError(f"a forecast needs the past to come first; fit with {option('ordering')} set to time")
         record = self._first_member() if self._takes_any_length else None
         given = read_past(
-            past, model.layout, model.intake, steps=steps, can_extend=model.field.can_extend, record=record
+            self._source(past, **table),
+            model.layout,
+            model.intake,
+            steps=steps,
+            can_extend=model.field.can_extend,
+            record=record,
         )
         return self._draw("forecast", given.grid, num_draws, seed, output, given.table)
 
-    def align(self, data: Source) -> xr.DataArray:
+    @closes_inputs
+    def align(self, data: Data, **table: Unpack[TableOptions]) -> xr.DataArray:
         """Return held-out data as `score` sees them: laid out like `training_data`, at the training times."""
         layout = self._model.layout
-        held_out = read_held_out(data, layout, self._model.intake, any_length=self._takes_any_length)
+        held_out = read_held_out(
+            self._source(data, **table), layout, self._model.intake, any_length=self._takes_any_length
+        )
         return layout.label(layout.scatter(held_out.table), held_out.members, held_out.grid)
 
     @property
@@ -252,6 +298,9 @@ class Emulator:
     def _takes_any_length(self) -> bool:
         return len(self._model.table) == 1 and self._model.field.can_extend
 
+    def _source(self, data: Data, var: str | None = None, **table: Unpack[TableOptions]) -> Any:
+        return held_out_source(data, self._model.layout, self._model.intake, var, **table)
+
     def _first_member(self) -> np.ndarray:
         return self._model.table[0]
 
@@ -261,13 +310,12 @@ class Emulator:
     def _draws(self, grid: xr.Dataset, num_draws: int, seed: int, pasts: np.ndarray | None) -> Draws:
         return Draws(self._model.field, self._model.layout, grid, num_draws, seed, pasts)
 
+    @serial_libraries()
     def _draw(
         self, kind: str, grid: xr.Dataset, num_draws: int, seed: int | None, output: Output, pasts: Any = None
     ) -> xr.DataArray:
         model, seed = self._model, choose_seed(seed)
         num_draws = check_count("the number of draws", num_draws, most=MAX_DRAWS)
-        if output is not None:
-            check_format(output)
         summary = model.field.summary
         options = {"method": summary.method, "ordering": model.field.structure.ordering, "block": model.intake.block}
         options |= {"members": len(model.table)} | summary.options
@@ -283,8 +331,4 @@ class Emulator:
         grid = grid.copy()
         grid.attrs = attrs
         draws = self._draws(grid, num_draws, seed, pasts)
-        if output is None:
-            return draws.load()
-        draws.write(output)
-        with open_dataset(check_destination(output)) as written:
-            return written[model.layout.name].assign_attrs(stargp_seed=seed)
+        return draws.load() if output is None else write_draws(draws, output)

@@ -24,12 +24,17 @@ def with_numbers(source: object, names: Sequence[str], missing: Sequence[float |
         chosen = [data for data in fields if data.ndim == most and "cf_role" not in data.attrs]
         if any(data.dtype.kind in "iuf" for data in chosen):
             return source
-    return source.assign({data.name: _read(data, missing) for data in chosen if data.dtype.kind in "OUST"})
+    if not (read := {data.name: _read(data, missing) for data in chosen if data.dtype.kind in "OUST"}):
+        return source
+    described = [name for name in source.data_vars if usual_role(str(name))[0] and name not in read]
+    return source.assign(read).set_coords(described)
 
 
 def _read(data: xr.DataArray, missing: Sequence[float | str]) -> xr.DataArray:
     codes, cells = pd.factorize(data.values.ravel().astype(object), use_na_sentinel=False)
-    texts = ["" if pd.isna(cell) else cell.decode("latin-1") if isinstance(cell, bytes) else str(cell) for cell in cells]
+    texts = [
+        "" if pd.isna(cell) else cell.decode("latin-1") if isinstance(cell, bytes) else str(cell) for cell in cells
+    ]
     name = "the array" if data.name is None else str(data.name)
     column = Column(name, as_texts([text.strip() for text in texts]), codes, "value number", np.arange(data.size))
     if not holds_numbers(column):

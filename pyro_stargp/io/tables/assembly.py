@@ -20,7 +20,9 @@ def assemble(sheets: Sequence[Records], stations: Stations, space: Sequence[str]
     for other in sheets[1:]:
         if set(other.labels) != set(first.labels) or _is_dated(other) != _is_dated(first):
             raise ValueError(f"{first.name} and {other.name} differ in having members or dates; give both the same")
-    axes = {dim: _label_axis([sheet.labels[dim][0] for sheet in sheets]) for dim in (PAST, MEMBER) if dim in first.labels}
+    axes = {
+        dim: _label_axis([sheet.labels[dim][0] for sheet in sheets]) for dim in (PAST, MEMBER) if dim in first.labels
+    }
     times = np.unique(np.concatenate([sheet.times.values for sheet in sheets]))
     places = pd.Index(list(stations.names))
     shape = (*map(len, axes.values()), len(times), len(places))
@@ -42,7 +44,11 @@ def assemble(sheets: Sequence[Records], stations: Stations, space: Sequence[str]
             if name not in variables:
                 variables[name] = xr.Variable((*axes, TIME, STATION), np.full(shape, np.nan))
             _take_units(variables[name], series)
-            _fill(variables[name].values.reshape(-1), rows * len(places) + places.get_indexer(series.keys)[series.codes], series)
+            _fill(
+                variables[name].values.reshape(-1),
+                rows * len(places) + places.get_indexer(series.keys)[series.codes],
+                series,
+            )
     coords = {dim: _numbered(axis) for dim, axis in axes.items()} | {TIME: times}
     described = {name: axis for name, axis in stations.coordinates(space).items() if name not in variables}
     return xr.Dataset(variables, coords | described, first.form.as_attributes())
@@ -66,7 +72,10 @@ def _numbered(axis: pd.Index) -> np.ndarray:
 
 
 def _take_units(variable: xr.Variable, series: Series) -> None:
-    if series.units and (units := variable.attrs.setdefault("units", series.units)).casefold() != series.units.casefold():
+    if (
+        series.units
+        and (units := variable.attrs.setdefault("units", series.units)).casefold() != series.units.casefold()
+    ):
         raise series.column.fault_at(0, f"is in {series.units!r}, and others in {units!r}; convert it")
 
 

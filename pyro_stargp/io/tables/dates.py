@@ -9,6 +9,7 @@ import cftime
 import numpy as np
 
 from ..._warn import warn
+from ..sizes import MAX_STEPS
 from .numbers import Numerals
 from .sheet import Column
 from .spellings import HOUR, MONTH_NUMBERS, SPELLINGS, date_parts, template_of
@@ -33,7 +34,9 @@ class Times:
     has_clock: bool = False
 
 
-def read_dates(column: Column, order: str | None = None, usual: str | None = None, calendar: str | None = None) -> Times:
+def read_dates(
+    column: Column, order: str | None = None, usual: str | None = None, calendar: str | None = None
+) -> Times:
     """Read a column of dates, or of plain numbers that count time.
 
     Args:
@@ -47,7 +50,7 @@ def read_dates(column: Column, order: str | None = None, usual: str | None = Non
     texts, codes = column.labels()
     column = Column(column.name, np.array(texts, object), codes, column.source, column.lines)
     pattern = next((pattern for text in texts[:2] for pattern in SPELLINGS if pattern.fullmatch(text)), None)
-    if pattern is None or re.fullmatch(r"\d{1,5}([.,]\d+)?", texts[0]):
+    if pattern is None:
         return _plain_numbers(column)
     fields = np.zeros((len(texts), 5), np.int64)  # year, month, day, and microseconds of the clock and of its zone
     zoned, short, sample, narrow = np.zeros(len(texts), bool), np.zeros(len(texts), bool), None, set()
@@ -56,7 +59,9 @@ def read_dates(column: Column, order: str | None = None, usual: str | None = Non
             unlike = any(other.fullmatch(text) for other in SPELLINGS)
             raise column.fault(entry, "is spelled unlike the other dates; write all alike" if unlike else _NO_DATE)
         parts = {key: value for key, value in match.groupdict().items() if value is not None}
-        month = MONTH_NUMBERS.get(parts["name"].lower(), 0) if "name" in parts else parts.get("month", parts.get("other"))
+        month = (
+            MONTH_NUMBERS.get(parts["name"].lower(), 0) if "name" in parts else parts.get("month", parts.get("other"))
+        )
         day = parts.get("day", parts.get("first", 1))
         fields[entry] = int(parts["year"]), int(month or 0), int(day), *_clock(parts, column, entry)
         zoned[entry], short[entry] = "zone" in parts, len(parts["year"]) == 2
@@ -74,7 +79,7 @@ def read_dates(column: Column, order: str | None = None, usual: str | None = Non
         fields[:, 0] = _with_century(fields[:, 0])
         warn(f"years of two digits in {column.name!r} were read as {fields[:, 0].min()} to {fields[:, 0].max()}")
     # Daily values keep their local date: in UTC, summer time would make their steps uneven.
-    in_utc = bool(zoned[0]) and bool(np.ptp(fields[:, 3]) or len(fields) == 1 and fields[0, 3])
+    in_utc = bool(zoned[0]) and bool(np.ptp(fields[:, 3]) or (len(fields) == 1 and fields[0, 3]))
     values = _assemble(fields[:, :3], fields[:, 3] - in_utc * fields[:, 4], calendar, column)
     assert sample is not None
     return Times(values, codes, template_of(sample, narrow, order, in_utc), order, bool(fields[:, 3].any()))
@@ -91,9 +96,11 @@ def read_parts(parts: Mapping[str, Column], calendar: str | None = None) -> Time
         key = 1000 * key + (_whole(parts[part], part) if part in parts else 1)
     distinct, codes = np.unique(key, return_inverse=True)
     days = np.column_stack([distinct // 10**6, distinct // 1000 % 1000, distinct % 1000])
-    if days[:, 0].max() < 100 < days[:, 0].min() + 100 and "month" in parts and days[:, 0].min() > 1:
+    if days[0, 0] > 1 and days[-1, 0] < 100:  # a simulation would count from 1
         warn(f"the years in {parts['year'].name!r} run from {days[0, 0]} to {days[-1, 0]}, and were given no century")
-    shown = np.array([f"{year}, day {day}" if by_year else f"{year}-{month}-{day}" for year, month, day in days], object)
+    shown = np.array(
+        [f"{year}, day {day}" if by_year else f"{year}-{month}-{day}" for year, month, day in days], object
+    )
     last = parts.get("dayofyear" if by_year else "day", parts["year"])
     column, shift = Column(last.name, shown, codes, last.source, last.lines), np.zeros(len(days), np.int64)
     if by_year:
@@ -130,9 +137,11 @@ def _plain_numbers(column: Column) -> Times:
     values = np.array([float(text.replace(",", ".")) for text in column.texts])
     if _SERIALS[0] <= values.min() <= _SERIALS[1] and values.max() <= _SERIALS[1]:
         raise column.fault(0, "looks like a spreadsheet's day number; format the column as dates and save it again")
-    if values.max() > 10 * _SERIALS[1] and values.min() > _SERIALS[1]:
+    if values.max() > MAX_STEPS or values.min() > _SERIALS[1]:  # no count of steps, but dates with a slip
         raise column.fault(0, _NO_DATE)
-    return Times(values.astype(np.int64) if (values % 1 == 0).all() and abs(values).max() < 2**53 else values, column.codes)
+    return Times(
+        values.astype(np.int64) if (values % 1 == 0).all() and abs(values).max() < 2**53 else values, column.codes
+    )
 
 
 def _whole(column: Column, part: str) -> np.ndarray:
@@ -167,7 +176,9 @@ def _settle_order(fields: np.ndarray, column: Column, order: str | None, usual: 
     if order is not None and (order != "ymd" or two_digits):
         return order
     readings = {name: _in_order(fields, name) for name in ORDERS[: 2 + two_digits]}
-    faults = {name: int(((days[:, 1] > 12) | (days[:, 2] > 31) | (days[:, 2] < 1)).sum()) for name, days in readings.items()}
+    faults = {
+        name: int(((days[:, 1] > 12) | (days[:, 2] > 31) | (days[:, 2] < 1)).sum()) for name, days in readings.items()
+    }
     # 31/01/24 could be a day of 2031, but then a month of data would be spread over thirty years.
     if two_digits and len(set(readings["ymd"][:, 0])) > min(len(set(fields[:, 0])), len(fields)):
         del faults["ymd"]
@@ -209,5 +220,3 @@ def _assemble(days: np.ndarray, microseconds: np.ndarray, calendar: str | None, 
 def _later(dates: np.ndarray, microseconds: np.ndarray) -> np.ndarray:
     shifts = microseconds.astype("m8[us]")
     return dates + (shifts.astype(object) if dates.dtype == object else shifts)
-
-

@@ -51,7 +51,9 @@ class Numerals:
         fills = [float(fill) for fill in missing if not isinstance(fill, str)]
         fills += [float(fill.replace(",", ".")) for fill in _DECLARED.findall(title)]
         words = _GAPS | {word.strip().casefold() for word in missing if isinstance(word, str)}
-        return cls(mark, decimal is not None, fills, words) if mark or separator != ";" else cls(";", False, fills, words)
+        return (
+            cls(mark, decimal is not None, fills, words) if mark or separator != ";" else cls(";", False, fills, words)
+        )
 
     def read(self, column: Column, variable: str | None = None) -> np.ndarray:
         """Return each row's number, NaN for a gap. Only the column of a `variable` may hold traces."""

@@ -48,7 +48,7 @@ def read_table(
     Args:
         table: A text file, a DataFrame, or several. The long form has a row for each time and station, and the wide
             form a column for each station.
-        var: The variables to read; by default all. For wide tables, the name to give the variable, or one for each file.
+        var: The variables to read; by default all. For wide tables, the variable's name, or one for each file.
         stations: A table of station, lon, lat and perhaps alt. The wide form needs it.
         date_order: "dmy", "mdy" or "ymd", where the dates themselves do not tell.
         decimal: "." or ",", where the numbers themselves do not tell.

@@ -106,7 +106,9 @@ def read_records(sheet: Sheet, request: Request, stations: Stations) -> Records:
     if "hour" in roles.columns and ":" in (clock := roles.columns["hour"].texts[0]):
         meaning[roles.columns["hour"]] = ISO_CLOCK if clock.count(":") > 1 else ISO_CLOCK.rpartition(":")[0]
     form = Form(
-        columns=[(column.name, _as_stored(meaning[column], column, roles)) for column in sheet.columns if column in meaning],
+        columns=[
+            (column.name, _as_stored(meaning[column], column, roles)) for column in sheet.columns if column in meaning
+        ],
         wide=wide,
         separator=sheet.separator,
         decimal="," if numerals.mark == "," else ".",
@@ -182,7 +184,11 @@ def _choose_variables(sheet: Sheet, rest: list[Column], numeric: list[Column], r
     """Return the columns to read, each with the name of its variable."""
     chosen = {}
     for name in request.variables:
-        exact = [column for column in rest if name.casefold() in (column.name.casefold(), _variable_name(column.name).casefold())]
+        exact = [
+            column
+            for column in rest
+            if name.casefold() in (column.name.casefold(), _variable_name(column.name).casefold())
+        ]
         chosen |= dict.fromkeys(exact[:1], _variable_name(name))
     if chosen or (request.variables and request.insists):
         return chosen

@@ -28,13 +28,14 @@ SPELLINGS = [
         rf"(?P<year>\d{{4,5}})(?P<_>[-/. ])(?P<month>\d\d?)(?P=_)(?P<day>\d\d?){_CLOCK}",
         rf"(?P<first>\d\d?)(?P<_>[-/. ]|\. )(?P<other>\d\d?)(?P=_){_YEAR}{_CLOCK}",
         rf"(?P<year>[1-9]\d{{3}})(?P<month>\d\d)(?P<day>\d\d)(?:\.0|(?:t| +){HOUR})?",
-        r"(?P<year>[1-9]\d{3})(?P<month>\d\d)(?P<day>\d\d)[t _]?(?P<hour>\d\d)(?::?(?P<minute>\d\d)(?P<second>\d\d)?)?z?",
+        r"(?P<year>[1-9]\d{3})(?P<month>\d\d)(?P<day>\d\d)"
+        r"[t _]?(?P<hour>\d\d)(?::?(?P<minute>\d\d)(?P<second>\d\d)?)?z?",
         rf"(?:[a-z]{{3,9}},? )?{_DAY}\.?[-/ ]?{_NAME}[-/ ]?{_YEAR}{_CLOCK}",
         rf"(?:[a-z]{{3,9}},? )?{_NAME}[-/ ]{_DAY}(?:, ?|[-/ ]){_YEAR}{_CLOCK}",
         rf"(?P<year>\d{{4}})[-/ ]{_NAME}(?:[-/ ]{_DAY}{_CLOCK})?",
         r"(?P<year>\d{4})[-/m](?P<month>\d\d?)",
         r"(?P<year>[1-9]\d{3})(?P<month>\d\d)",
-        r"(?P<month>\d\d?)[-/.](?P<year>\d{4})",
+        r"(?P<month>\d\d|\d(?!\.))[-/.](?P<year>\d{4})",
         rf"{_NAME}[-/ ]?(?P<year>\d{{4}})",
     )
 ]
@@ -54,7 +55,13 @@ def spell(parts: Mapping[str, np.ndarray], template: str) -> np.ndarray:
 
 def template_of(sample: re.Match, narrow: set[str], order: str | None, in_utc: bool) -> str:
     """Return the spelling of one date with its numbers left open. Years get four digits, and clocks 24 hours."""
-    names = dict(zip(("first", "other", "year"), ({"d": "day", "m": "month", "y": "year"}[key] for key in order or "dmy"), strict=True))
+    names = dict(
+        zip(
+            ("first", "other", "year"),
+            ({"d": "day", "m": "month", "y": "year"}[key] for key in order or "dmy"),
+            strict=True,
+        )
+    )
     spans = sorted((sample.span(key), key) for key, text in sample.groupdict().items() if text and key != "_")
     template, end = "", spans[0][0][0]
     for (start, stop), key in spans:

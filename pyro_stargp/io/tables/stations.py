@@ -43,7 +43,7 @@ class Stations:
         others = [column for column in sheet.columns if column not in positions.values()]
         if not others or not set(positions) - {"alt"}:
             raise ValueError(
-                f"{sheet.name} has the columns {headers(sheet.columns)}; a table of positions needs station, lon and lat"
+                f"{sheet.name} has the columns {headers(sheet.columns)}; positions need station, lon and lat"
             )
 
         def merit(column: Column) -> tuple[bool, int, bool]:
@@ -150,4 +150,6 @@ def first_of_each(values: np.ndarray, codes: np.ndarray, size: int) -> np.ndarra
 
 
 def station_names(labels: xr.DataArray) -> list[str]:
-    return [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in labels.values.tolist()]
+    return [
+        label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in labels.values.tolist()
+    ]

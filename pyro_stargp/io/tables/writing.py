@@ -119,9 +119,13 @@ class _Table:
             at = dict(zip(self.members.values(), member, strict=True))
             for span in (slice(start, start + length) for start in range(0, times, length)):
                 part = dataset[self.variables].isel(at | {self.time: span})
-                values = {name: part[name].compute().transpose(self.time, self.station).values for name in self.variables}
+                values = {
+                    name: part[name].compute().transpose(self.time, self.station).values for name in self.variables
+                }
                 steps, repeats = part.sizes[self.time], 1 if self.form.wide else stations
-                cells: dict[str, Any] = {role: own[index] for (role, own), index in zip(labels.items(), member, strict=True)}
+                cells: dict[str, Any] = {
+                    role: own[index] for (role, own), index in zip(labels.items(), member, strict=True)
+                }
                 cells |= {role: np.repeat(stamp[span], repeats) for role, stamp in stamps.items()}
                 if not self.form.wide:
                     cells |= {name: np.tile(fact, steps) for name, fact in self.facts.items()}
