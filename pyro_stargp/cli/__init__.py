@@ -12,7 +12,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
-from .._handles import closing_inputs
 from .parser import BAD_INPUT, build_parser
 
 SYSTEM_FAILURE = 1
@@ -25,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _terminate_as_interrupt(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default", UserWarning)
-            with _connect(arguments.scheduler) as arguments.client, closing_inputs():
+            with _connect(arguments.scheduler) as arguments.client:
                 text = arguments.run(arguments)
     except ValueError as error:
         return _fail(error, BAD_INPUT)

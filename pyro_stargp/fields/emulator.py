@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from .._handles import closes_inputs
 from .._threads import serial_libraries
 from .._version import __version__
 from ..geometry import Scales
@@ -58,7 +57,6 @@ class Emulator:
         self._model = model
 
     @classmethod
-    @closes_inputs
     def fit(
         cls,
         data: Data,
@@ -143,7 +141,6 @@ class Emulator:
         return cls(estimate_model(layout, table, intake, device=device, **settings))
 
     @classmethod
-    @closes_inputs
     def load(
         cls, path: str | os.PathLike, *, device: torch.device | str = "cpu", client: "Client | None" = None
     ) -> "Emulator":
@@ -166,7 +163,6 @@ class Emulator:
         settings = {"ordering": model.field.structure.ordering, "scales": model.scales, "device": model.field.y.device}
         return self._refit(len(model.table) if members is None else members, method=method, options=options, **settings)
 
-    @closes_inputs
     @serial_libraries()
     def score(self, data: Data, *, seed: int = 0, **table: Unpack[TableOptions]) -> xr.Dataset:
         """Score held-out members, which are matched to the model's grid by their coordinates.
@@ -208,7 +204,6 @@ class Emulator:
         grid = layout.grid if steps is None else series_grid(layout, steps, can_extend=field.can_extend)
         return self._draw("sample", grid, num_draws, seed, output)
 
-    @closes_inputs
     @serial_libraries()
     def forecast(
         self,
@@ -246,7 +241,6 @@ class Emulator:
         )
         return self._draw("forecast", given.grid, num_draws, seed, output, given.table)
 
-    @closes_inputs
     def align(self, data: Data, **table: Unpack[TableOptions]) -> xr.DataArray:
         """Return held-out data as `score` sees them: laid out like `training_data`, at the training times."""
         layout = self._model.layout
