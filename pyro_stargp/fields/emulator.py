@@ -163,7 +163,6 @@ class Emulator:
         settings = {"ordering": model.field.structure.ordering, "scales": model.scales, "device": model.field.y.device}
         return self._refit(len(model.table) if members is None else members, method=method, options=options, **settings)
 
-    @serial_libraries()
     def score(self, data: Data, *, seed: int = 0, **table: Unpack[TableOptions]) -> xr.Dataset:
         """Score held-out members, which are matched to the model's grid by their coordinates.
 
@@ -181,7 +180,8 @@ class Emulator:
         held_out = read_held_out(
             self._source(data, **table), model.layout, model.intake, any_length=self._takes_any_length
         )
-        return score_members(model.field, model.layout, held_out, seed=choose_seed(seed))
+        with serial_libraries():
+            return score_members(model.field, model.layout, held_out, seed=choose_seed(seed))
 
     def log_prob(self, data: Data, **table: Unpack[TableOptions]) -> xr.DataArray:
         """Return the log density of each member, in the data's own units; `attrs["exact"]` is 0 for an estimate."""
@@ -204,7 +204,6 @@ class Emulator:
         grid = layout.grid if steps is None else series_grid(layout, steps, can_extend=field.can_extend)
         return self._draw("sample", grid, num_draws, seed, output)
 
-    @serial_libraries()
     def forecast(
         self,
         past: Data,
