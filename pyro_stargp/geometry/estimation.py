@@ -1,20 +1,29 @@
 """Length scales in space and time, from a Matérn-3/2 Gaussian process fitted to random subsets."""
 
 import math
+from contextlib import nullcontext
+from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._progress import progress_bar
+from .._threads import serial_libraries, threaded_torch
 from .coordinates import as_array, read_coordinates
 from .neighbors import check_count
+from .newton import Quadratic, descend
+from .record import record_as_replicates
 from .scales import Scales
-from .subsets import Stored, Subset, compact_blocks, draw_subset
+from .subsets import REPLICATES, Stored, Subset, compact_blocks, draw_subset
 
+# As published.
 _REPEATS = 5
+# Blocks of this size give the scales of one dense process to a few per cent.
 _BLOCK_SIZE = 80
+# Enough to learn the rough ratio of the scales, which is all that the pilot is for.
 _PILOT_BLOCKS = 16
 # A first guess at the noise variance, relative to the signal's.
 _FIRST_NOISE = 0.03
@@ -22,8 +31,11 @@ _FIRST_NOISE = 0.03
 # the noise stay within this reach of the first guess, under a wide normal prior that informative data do not feel.
 _REACH = np.array([6.0, 6.0, 10.0])
 _PRIOR_SD = 3.0
+# In nats per value. The last step, taken on trust, then leaves an error of about one per cent in the scales.
+_TOLERANCE = 2e-4
 
 
+@serial_libraries()
 def estimate_scales(
     space: Any, time: Any, y: Any, *, method: str = "blocks", num_points: int = 5000, seed: int = 0
 ) -> Scales:
@@ -34,12 +46,15 @@ def estimate_scales(
     and λt are returned. Their standard errors tell how much the choice of subsets matters. With a single place or
     a single time that scale has no effect: it is 1, without a standard error.
 
+    The scales are those of anomalies. Replicates are centred on their mean. One long record at fixed places loses
+    each place's mean, smooth trend and cycles, and stretches of it then serve as replicates.
+
     Args:
         space: Places, (..., d), as for `build_structure`.
         time: Times, (...), or None for a field in space only.
         y: Replicates, (n, *field), in any units; they are standardised here. Gaps (NaN) and values that never vary
             are passed over.
-        method: "blocks" treats compact blocks of up to 80 points as independent, and takes about a second. "exact"
+        method: "blocks" treats compact blocks of up to 80 points as independent, and takes less than a second. "exact"
             fits one process to all the points of a subset, as published, and takes minutes and gigabytes.
         num_points: The most points in a subset.
         seed: Seeds the choice of subsets.
@@ -63,11 +78,15 @@ def estimate_scales(
             "pass (n, *field) with n at least 1"
         )
     rng = np.random.default_rng(seed)
+    if stretches := record_as_replicates(coordinates, y, num_points, rng):
+        coordinates, y = stretches
+        # A subset of a record holds `num_points` values, however many stretches share its points.
+        num_points = max(num_points // min(len(y), REPLICATES), 2)
     subsets = [draw_subset(coordinates, y, num_points, rng) for _ in range(_REPEATS)]
 
     # For each coordinate, the scale that divides it: 0 for space and 1 for time.
     kinds = np.array([0] * coordinates.space.shape[-1] + [1] * (time is not None))
-    with torch.device("cpu"), torch.inference_mode(False):
+    with torch.device("cpu"), torch.no_grad(), threaded_torch() if method == "exact" else nullcontext():
         estimates = np.exp(_fit_repeats(subsets, kinds, _BLOCK_SIZE if method == "blocks" else num_points))
     means, errors = estimates.mean(axis=0), estimates.std(axis=0, ddof=1) / math.sqrt(_REPEATS)
     has_places = coordinates.space.size > coordinates.space.shape[-1]
@@ -87,84 +106,100 @@ class _Likelihood:
     noise, and M values in all, it is (replicates · Σ log|C| / M + log(Σ yᵀC⁻¹y / M)) / 2.
     """
 
-    def __init__(self, subset: Subset, kinds: np.ndarray, blocks: np.ndarray) -> None:
-        # Loaded here because it is slow to import, and only this step needs it.
-        from gpytorch.kernels import MaternKernel
-
+    def __init__(self, kernel: Any, subset: Subset, kinds: np.ndarray, blocks: np.ndarray) -> None:
         points = subset.points[blocks]
         self.points = torch.from_numpy(points - points.mean(axis=1, keepdims=True))
         self.values = torch.from_numpy(subset.values[blocks])
-        self.kinds = torch.from_numpy(kinds)
-        self.kernel = MaternKernel(nu=1.5).double().requires_grad_(False)
-        self.kernel.lengthscale = 1.0
+        self.kernel, self.kinds = kernel, kinds
 
-    def __call__(self, parameters: np.ndarray, *, gradient: bool = True) -> tuple[float, np.ndarray]:
-        logs = torch.tensor(parameters, requires_grad=gradient)
-        with torch.enable_grad():
-            scaled = self.points / logs[self.kinds].exp()
-            # The kernel's squared distances are off by about ε|x|², which must not make the matrix indefinite.
-            noise = torch.diag_embed(logs[2].exp() + 1e-13 * scaled.square().sum(dim=-1))
-            # Calling `forward` and factoring here keeps GPyTorch's global choice of solvers out of the result.
-            covariance = self.kernel.forward(scaled, scaled) + noise
-        factor = torch.linalg.cholesky(covariance.detach())
-        count, replicates = self.values.numel(), self.values.shape[-1]
+    def loss(self, parameters: np.ndarray) -> float:
+        return self._solve(parameters)[0]
+
+    def quadratic(self, parameters: np.ndarray) -> Quadratic:
+        """The loss, its gradient, and the average information (Gilmour, Thompson and Cullis, 1995).
+
+        For either scale ∂C/∂log λ = 3 (Δ/λ)² exp(−√3 r), which costs a fraction of automatic differentiation.
+        """
+        loss, correlation, factor, weights = self._solve(parameters)
+        space, time, noise = np.exp(parameters)
+        slopes = [self._squares[0] * (3 / space**2), self._squares[1] * (3 / time**2)]
+        decay = correlation.div_((slopes[0] + slopes[1]).sqrt_().add_(1))
+        slopes = [slope.mul_(decay) for slope in slopes]
+        inverse = torch.cholesky_inverse(factor).mT.contiguous()
+        traces = [inverse.flatten() @ slope.flatten() for slope in slopes]
+        traces.append(noise * inverse.diagonal(dim1=1, dim2=2).sum())
+        moved = torch.stack([slopes[0] @ weights, slopes[1] @ weights, noise * weights])
+        solved = torch.stack([inverse @ columns for columns in moved]).flatten(1)
+        squares = weights.flatten() @ self.values.flatten()
+        explained = moved.flatten(1) @ weights.flatten() / squares
+        gradient = (torch.stack(traces) / self.values[..., 0].numel() - explained) / 2
+        information = (moved.flatten(1) @ solved.T / squares - explained.outer(explained)) / 2
+        return loss, gradient.numpy(), information.numpy()
+
+    @cached_property
+    def _squares(self) -> list[Tensor]:
+        """The squared distances within the blocks, in space and in time."""
+        parts = (self.points[..., self.kinds == kind] for kind in (0, 1))
+        return [torch.cdist(part, part, compute_mode="donot_use_mm_for_euclid_dist").square_() for part in parts]
+
+    def _solve(self, parameters: np.ndarray) -> tuple[float, Tensor, Tensor, Tensor]:
+        """The loss, C, its Cholesky factor, and C⁻¹y."""
+        scaled = self.points / torch.from_numpy(np.exp(parameters[self.kinds]))
+        # Calling `forward` and factoring here keeps GPyTorch's global choice of solvers out of the result.
+        correlation = self.kernel.forward(scaled, scaled)
+        # The kernel's squared distances are off by about ε|x|², which must not make the matrix indefinite.
+        correlation.diagonal(dim1=1, dim2=2).add_(math.exp(parameters[2]) + 1e-13 * scaled.square().sum(dim=-1))
+        factor = torch.linalg.cholesky(correlation)
         weights = torch.cholesky_solve(self.values, factor)
-        squares = (weights * self.values).sum()
-        loss = replicates * factor.diagonal(dim1=1, dim2=2).log().sum() / count + (squares / count).log() / 2
-        if not gradient:
-            return float(loss), np.zeros(3)
-        # ∂loss/∂C in closed form costs a fraction of differentiating through the factorisation.
-        slope = torch.cholesky_inverse(factor).mT
-        slope.baddbmm_(weights, weights.mT, beta=replicates / count / 2, alpha=-0.5 / float(squares))
-        with torch.enable_grad():
-            return float(loss), torch.autograd.grad(covariance.flatten() @ slope.flatten(), logs)[0].numpy()
+        loss = factor.diagonal(dim1=1, dim2=2).log().mean() + (weights * self.values).mean().log() / 2
+        return float(loss), correlation, factor, weights
 
 
 def _fit_repeats(subsets: list[Subset], kinds: np.ndarray, block_size: int) -> np.ndarray:
-    """Return (log λs, log λt) for each subset. Each fit starts from the optimum and curvature of the one before."""
-    from scipy.optimize import minimize
+    """Return (log λs, log λt) for each subset. Each fit starts from the optimum of the one before."""
+    # Loaded here because it is slow to import, and only this step needs it.
+    from gpytorch.kernels import MaternKernel
 
-    guess = _first_guess(subsets[0], kinds)
+    kernel = MaternKernel(nu=1.5).double().requires_grad_(False)
+    kernel.lengthscale = 1.0
 
-    def bounded(free: np.ndarray) -> np.ndarray:
-        return guess + _REACH * np.tanh(free / _REACH)
+    def pilot(parameters: np.ndarray) -> _Likelihood:
+        blocks = _neighbourhoods(subsets[-1].points / np.exp(parameters[kinds]))
+        return _Likelihood(kernel, subsets[-1], kinds, blocks)
 
-    def penalised(free: np.ndarray, likelihood: _Likelihood) -> tuple[float, np.ndarray]:
-        loss, gradient = likelihood(bounded(free))
-        pull = free / (_PRIOR_SD**2 * likelihood.values.numel())
-        return loss + pull @ free / 2, gradient * (1 - np.tanh(free / _REACH) ** 2) + pull
+    # The likelihood is flat far from its maximum, so the search starts from the best point of a coarse grid.
+    ladders = [_log_lengths(subsets[-1].points[:, kinds == kind]) for kind in (0, 1)]
+    guess = min(np.array(list(product(*ladders, [math.log(_FIRST_NOISE)]))), key=lambda point: pilot(point).loss(point))
 
-    # The first stage is a pilot, which learns the ratio of the scales that makes blocks compact.
-    stages = [(subsets[-1], _BLOCK_SIZE, _PILOT_BLOCKS)] + [(subset, block_size, None) for subset in subsets]
-    free, inverse_hessian, estimates = np.zeros(3), np.eye(3), []
-    with progress_bar("scales", len(stages)) as bar:
-        for subset, size, most in stages:
-            likelihood = _Likelihood(subset, kinds, _blocks(subset, kinds, bounded(free), size, most))
-            options = {"gtol": 2e-4, "maxiter": 100, "hess_inv0": inverse_hessian}
-            result = minimize(penalised, free, args=(likelihood,), jac=True, method="BFGS", options=options)
-            free, inverse_hessian = result.x, (result.hess_inv + result.hess_inv.T) / 2
-            if np.linalg.eigvalsh(inverse_hessian)[0] < 1e-8:
-                inverse_hessian = np.eye(3)
-            estimates.append(bounded(free)[:2])
+    def fit(likelihood: _Likelihood, start: np.ndarray) -> np.ndarray:
+        precision = 1 / (_PRIOR_SD**2 * likelihood.values.numel())
+
+        def penalised(parameters: np.ndarray) -> Quadratic:
+            loss, gradient, information = likelihood.quadratic(parameters)
+            pull = precision * (parameters - guess)
+            return loss + pull @ (parameters - guess) / 2, gradient + pull, information + precision * np.eye(3)
+
+        found = descend(penalised, start, np.column_stack([guess - _REACH, guess + _REACH]), _TOLERANCE)
+        return found.point + found.last_step
+
+    # The pilot learns the ratio of the scales that makes blocks compact.
+    estimates = [fit(pilot(guess), guess)]
+    with progress_bar("scales", len(subsets)) as bar:
+        for subset in subsets:
+            blocks = compact_blocks(subset.points / np.exp(estimates[-1][kinds]), block_size)
+            estimates.append(fit(_Likelihood(kernel, subset, kinds, blocks), estimates[-1]))
             bar.update()
-    return np.array(estimates[1:])
+    return np.array(estimates)[1:, :2]
 
 
-def _blocks(subset: Subset, kinds: np.ndarray, parameters: np.ndarray, size: int, most: int | None) -> np.ndarray:
-    """Return blocks that are compact under these scales: all of them, or `most` from across the field."""
-    blocks = compact_blocks(subset.points / np.exp(parameters[kinds]), size)
-    return blocks if most is None else blocks[np.linspace(0, len(blocks) - 1, min(most, len(blocks)), dtype=int)]
-
-
-def _first_guess(subset: Subset, kinds: np.ndarray) -> np.ndarray:
-    """Return the best parameters on a coarse grid: the likelihood is flat far from them, where descent would stall."""
-
-    def loss(parameters: np.ndarray) -> float:
-        blocks = _blocks(subset, kinds, parameters, _BLOCK_SIZE // 2, 2 * _PILOT_BLOCKS)
-        return _Likelihood(subset, kinds, blocks)(parameters, gradient=False)[0]
-
-    ladders = [_log_lengths(subset.points[:, kinds == kind]) for kind in (0, 1)]
-    return min(np.array(list(product(*ladders, [math.log(_FIRST_NOISE)]))), key=loss)
+def _neighbourhoods(points: np.ndarray) -> np.ndarray:
+    """Return blocks for the pilot: the points nearest to each of the first few, which are in random order."""
+    size = min(_BLOCK_SIZE // 2, len(points))
+    centres = points[: min(_PILOT_BLOCKS, len(points) // size), None]
+    # Single precision lets the equal distances of a grid tie, and the ranks then break the ties.
+    distances = sum((axis - centre) ** 2 for axis, centre in zip(points.T, centres.T.mT, strict=True))
+    keys = np.asarray(distances, dtype=np.float32).view(np.int32).astype(np.int64) << 32 | np.arange(len(points))
+    return np.partition(keys, size - 1, axis=1)[:, :size] & 0xFFFFFFFF
 
 
 def _log_lengths(points: np.ndarray) -> np.ndarray:

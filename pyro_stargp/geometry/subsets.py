@@ -8,7 +8,8 @@ import torch
 
 from .coordinates import Coordinates, as_array
 
-_REPLICATES = 5
+# As published.
+REPLICATES = 5
 # With fewer replicates than this, a value's own standard deviation is mostly noise and the pooled one is used.
 _REPLICATES_FOR_OWN_SPREAD = 10
 
@@ -39,7 +40,7 @@ def draw_subset(coordinates: Coordinates, y: Any, num_points: int, rng: np.rando
         points = coordinates.points(indices)
         # Exact copies, such as a pole row, would pass for proof that there is no noise.
         distinct = np.sort(np.unique(points, axis=0, return_index=True)[1])
-        values = _without_gaps(_standardise(_read(y, indices[distinct], coordinates.shape)), rng)
+        values = _without_gaps(_standardise(read_values(y, indices[distinct], coordinates.shape)), rng)
         usable = np.flatnonzero(np.isfinite(values).all(axis=0))[:wanted]
         if len(usable) >= 0.9 * wanted or tried == size:
             break
@@ -65,7 +66,8 @@ def compact_blocks(points: np.ndarray, block_size: int) -> np.ndarray:
     return blocks
 
 
-def _read(y: Any, indices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def read_values(y: Any, indices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the float64 values (replicates, points) at flat indices of the field."""
     where = np.unravel_index(indices, shape)
     index = [torch.tensor(axis, device=y.device) for axis in where] if isinstance(y, torch.Tensor) else where
     values = y.read_points(indices).T if isinstance(y, Stored) else as_array(y[:, *index], "y")
@@ -101,6 +103,6 @@ def _without_gaps(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Choose random replicates, as many as give the most pairs of values at the points that all of them cover."""
     shuffled = rng.permutation(len(values))
     is_empty = np.isnan(values).all(axis=1)[shuffled]
-    chosen = values[shuffled[np.argsort(is_empty, kind="stable")[:_REPLICATES]]]
+    chosen = values[shuffled[np.argsort(is_empty, kind="stable")[:REPLICATES]]]
     covered = np.logical_and.accumulate(~np.isnan(chosen)).sum(axis=1)
     return chosen[: 1 + np.argmax(np.arange(1, len(chosen) + 1) * covered**2)]

@@ -4,7 +4,7 @@ import torch
 from scipy.signal import lfilter
 
 import pyro_stargp as sg
-from pyro_stargp.fitting.margins.time_basis import dominant_period
+from pyro_stargp.geometry.cycles import dominant_period
 from tests.fitting.simulated import simulate
 
 

@@ -43,6 +43,20 @@ def test_known_scales_are_recovered(truth, n):
     assert 0 < scales.time_se < 0.1 * scales.time
 
 
+@pytest.mark.parametrize("kind", ["plain", "gaps", "jumps", "time last"])
+def test_a_record_gives_the_scales_of_its_anomalies(kind):
+    sites, days = SITES[:12] / 2, np.arange(200.0)[:, None]
+    days += 25 * (days // 50) * (kind == "jumps")
+    cycles = (8 + 4 * sites[:, 0]) * np.cos(2 * np.pi * days / 45.6) + 2 * np.sin(2 * np.pi * days / 7)
+    y = simulate(0.3, 2.5, 1, sites, days) + 280 + 30 * sites[:, 1] + cycles + 10 * (days / days[-1]) ** 2
+    if kind == "gaps":
+        y[np.random.default_rng(0).random(y.shape) < 0.05] = np.nan
+        y[:, :100, 0], y[..., 4], y[..., 5] = np.nan, np.nan, 3.0
+    if kind == "time last":
+        sites, days, y = sites[:, None], days[:, 0], y.transpose(0, 2, 1)
+    assert both(estimate_scales(sites, days, y)) == pytest.approx((0.3, 2.5), rel=0.2)
+
+
 def test_exact_maximises_the_dense_likelihood():
     # With 100 values and one replicate, every subset is the whole field.
     sites, days = SITES[:20], DAYS[:5]

@@ -9,9 +9,10 @@ import torch
 from scipy.special import polygamma
 from torch import Tensor
 
+from ...geometry.cycles import dominant_period
 from ...margins.standardization import Standardization
 from ..members import Members
-from .time_basis import TimeBasis, dominant_period, time_bases
+from .time_basis import TimeBasis, time_bases
 
 T = TypeVar("T")
 

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.optimize import minimize_scalar
 
+from ...geometry.cycles import orthonormal
+
+# Each is about half as large again as the one before, which held-out data can just tell apart.
 _SPLINE_SIZES = (3, 4, 6, 9, 13, 19, 28, 42, 64)
+# Six harmonics give each month of a year its own value.
 _HARMONICS = (1, 2, 3, 4, 6)
-_FALSE_CYCLES = 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,39 +48,13 @@ def time_bases(times: np.ndarray, periods: list[float]) -> list[TimeBasis]:
                 shapes.append((name + suffix, np.hstack([trend, np.cos(angles), np.sin(angles)]), period))
     sizes = [size for size in _SPLINE_SIZES if size < num_frames]
     shapes += [(f"smooth in time ({size} coefficients)", _splines(times, size), None) for size in sizes]
-    bases = [TimeBasis(name, _orthonormal(columns), period) for name, columns, period in shapes]
+    bases = [TimeBasis(name, orthonormal(columns), period) for name, columns, period in shapes]
     # A shape that is nearly free saves little, and what it misses would count as variability.
     bases = [basis for basis in bases if 2 * basis.size(num_frames) <= num_frames] + [TimeBasis("free in time", None)]
     return sorted(bases, key=lambda basis: basis.size(num_frames))
-
-
-def dominant_period(times: np.ndarray, series: np.ndarray) -> float | None:
-    """The period of the strongest cycle in series (frames, places) that fits into them at least twice."""
-    if len(times) < 8:
-        return None
-    line = _orthonormal(np.column_stack([np.ones(len(times)), times]))
-    series = series - line @ (line.T @ series)
-    frequencies = np.fft.rfftfreq(4 * len(times))
-    spectrum = (np.abs(np.fft.rfft(series, 4 * len(times), axis=0)) ** 2).sum(axis=1)
-    peak = 8 + spectrum[8:].argmax()
-    # Weather has peaks too. Noise passes k times its median with chance 2⁻ᵏ, at each of the frequencies tried.
-    if spectrum[peak] < np.log2(len(times) / _FALSE_CYCLES) * np.median(spectrum[peak // 2 : 2 * peak + 16]):
-        return None
-
-    def unexplained(frequency: float) -> float:
-        angles = 2 * np.pi * frequency * times
-        return -((_orthonormal(np.column_stack([line, np.cos(angles), np.sin(angles)])).T @ series) ** 2).sum()
-
-    bounds = frequencies[peak] + frequencies[1] * np.array([-1, 1])
-    return 1 / minimize_scalar(unexplained, bounds=bounds, options={"xatol": 1e-4 / len(times)}).x
 
 
 def _splines(times: np.ndarray, size: int) -> np.ndarray:
     degree = min(size - 1, 3)
     knots = np.pad(np.linspace(times[0], times[-1], size - degree + 1), degree, mode="edge")
     return BSpline.design_matrix(times, knots, degree).toarray()
-
-
-def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    vectors, sizes, _ = np.linalg.svd(columns / np.abs(columns).max(axis=0).clip(min=1.0), full_matrices=False)
-    return vectors[:, sizes > 1e-6 * sizes[0]]
