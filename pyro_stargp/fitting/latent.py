@@ -9,15 +9,17 @@ from ..autoregression.autoregression import Autoregression
 from ..distributions import FitSummary, TransportMap
 from ..geometry import Structure
 from .dependence.auto import fit_auto, fit_gaussian
+from .dependence.one_field import fit_one_field
 from .dependence.paper import fit_paper
 from .estimate import Estimate, FitWarning
 from .members import Members
-from .options import Options
+from .options import Options, is_one_field
 
 METHODS = ("auto", "paper", "gaussian")
+# Beyond this size, trial draws would add noticeably to the time of a fit.
 _MOST_TRIAL_VALUES = 100_000
-_TRIAL_DRAWS = 5
-_EXPLOSION = 5.0
+# A model that explodes does so in most draws, and a sound one never strays five times as far as its data.
+_TRIAL_DRAWS, _EXPLOSION = 5, 5.0
 
 
 @serial_libraries()
@@ -29,6 +31,8 @@ def fit_members(
     y = members.y
     if method == "paper":
         estimate = fit_paper(structure, members, backend)
+    elif is_one_field(method, structure, len(members)):
+        estimate = fit_one_field(structure, members)
     else:
         estimate = (fit_auto if method == "auto" else fit_gaussian)(structure, members, options, backend)
     if not estimate.optimum.converged:

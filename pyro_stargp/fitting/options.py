@@ -12,6 +12,11 @@ _UNUSED = {"auto": (), "gaussian": ("shrink",), "paper": ("share", "shrink", "po
 _NEEDS_FRAMES = "needs the same places at two or more increasing times along the first axis"
 
 
+def is_one_field(method: str, structure: Structure, num_members: int) -> bool:
+    """Whether the Gaussian baseline is asked of a single field at a single time."""
+    return method == "gaussian" and num_members == 1 and (structure.time is None or structure.time.size == 1)
+
+
 @dataclass(frozen=True)
 class Options:
     """The user's settings, as `fit` describes them; `None` leaves the choice to the data."""
@@ -46,10 +51,13 @@ class Options:
                 f'share=True {_NEEDS_FRAMES}, even steps, ordering="time" and neighbors other than "nearest"; '
                 "leave it out."
             )
-        if num_members == 1 and not (self.can_share(structure) and self.share is not False and self.pool is not False):
+        shares_time = self.can_share(structure) and self.share is not False and self.pool is not False
+        if num_members == 1 and not (shares_time or is_one_field(method, structure, num_members)):
             raise ValueError(
                 "One replicate is enough only when means and regressions are shared across time, which "
                 f'{_NEEDS_FRAMES}, even steps and ordering="time"; pass more replicates, or cut the record into blocks.'
+                + ' One spatial field is enough for method="gaussian".'
+                * (structure.time is None)
             )
 
     def matches_resolution(self, structure: Structure) -> bool:
