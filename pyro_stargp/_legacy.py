@@ -21,6 +21,10 @@ _MOVED = {
     **_moved("distributions", "margins", "marginals standardization"),
     **_moved("fields", "io", "axes joining layout messages places reading records times training values writing"),
     **_moved("fitting", "fitting.margins", "bounds"),
+    **_moved("diagnostics", "diagnostics.plots", "maps style"),
+    "diagnostics.field_plots": "diagnostics.plots.fields",
+    "diagnostics.model_plots": "diagnostics.plots.model",
+    "diagnostics.score_plots": "diagnostics.plots.scores",
 }
 
 

@@ -1,13 +1,15 @@
-"""Plots, the report, compression and ArviZ output."""
+"""Checks of draws against data, plots, the report, compression and ArviZ output."""
 
+from .checks import compare_draws
 from .compression import compress, decompress
-from .field_plots import plot_draws, plot_forecast
 from .inference_data import to_arviz
-from .model_plots import plot_decay, plot_ordering
+from .plots.fields import plot_draws, plot_forecast
+from .plots.model import plot_decay, plot_ordering
+from .plots.scores import plot_calibration, plot_log_scores
 from .report import write_report
-from .score_plots import plot_calibration, plot_log_scores
 
 __all__ = [
+    "compare_draws",
     "compress",
     "decompress",
     "plot_calibration",

@@ -67,4 +67,4 @@ def _first_points(field: TransportMap, count: int) -> Tensor:
     order = structure.order[field.modelled.ravel()[structure.order]]
     if not isinstance(count, Integral) or not 0 <= count <= len(order):
         raise ValueError(f"got {count!r} coefficients; pass a whole number from 0 to {len(order):,}")
-    return torch.as_tensor(order[:count], device=field.y.device)
+    return torch.as_tensor(order[:count])

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from .._progress import progress_bar
 from ..fields import Emulator
 from ..io.writing import atomic, check_destination
-from .evaluation import Evaluation
-from .field_plots import plot_draws
-from .report import write_page
+from .plots.fields import plot_draws
+from .report.evaluation import Evaluation
+from .report.page import write_page
 
 _TRAINING, _HELD_OUT = 30, 8
 
@@ -37,19 +37,20 @@ def run_demo(directory: str | os.PathLike) -> str:
         evaluation = Evaluation.of(emulator, members[_TRAINING:])
         bar.update()
         with atomic(picture) as scratch:
-            figure = plot_draws(evaluation.training, evaluation.draws, figure=Figure())
+            figure = plot_draws(evaluation.training["smoke"], evaluation.draws["smoke"], figure=Figure())
             figure.savefig(scratch, format="png", dpi=100)
         write_page(evaluation, page)
 
     _, num_times, *grid = members.shape
     findings = evaluation.findings()
-    forecasts = [] if isinstance(evaluation.hindcasts, str) else evaluation.hindcasts.findings()
+    parts = [part for part in (evaluation.scores, *evaluation.hindcasts.values()) if part is not None]
+    drawn = evaluation.comparison.num_draws
     return "\n".join(
         [
             f"Simulated plumes that drift east: {num_times} times on a grid of {grid[0]} × {grid[1]}.",
-            f"Fitted {_TRAINING} members, scored and forecast {_HELD_OUT} others, and drew {len(evaluation.draws)}.",
+            f"Fitted {_TRAINING} members, scored and forecast {_HELD_OUT} others, and drew {drawn}.",
             "",
-            *(finding.text for finding in evaluation.scores.findings() + forecasts),
+            *(finding.text for part in parts for finding in part.findings()),
             f"The model fails {sum(f.verdict == 'differs' for f in findings)} of the report's {len(findings)} checks.",
             "",
             f"Picture: {picture}",

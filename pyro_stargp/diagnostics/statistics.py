@@ -35,7 +35,7 @@ def anomalies(values: np.ndarray, *, per_time: bool) -> np.ndarray:
     """
     axis = (0,) if per_time else (0, 1)
     counts = (~np.isnan(values)).sum(axis=axis, keepdims=True)
-    return (values - np.expand_dims(mean_present(values, axis), axis)) * np.sqrt(_ratio(counts, counts - 1))
+    return (values - np.expand_dims(mean_present(values, axis), axis)) * np.sqrt(ratio(counts, counts - 1))
 
 
 def spread(departures: np.ndarray) -> np.ndarray:
@@ -45,14 +45,14 @@ def spread(departures: np.ndarray) -> np.ndarray:
 
 def standardize(departures: np.ndarray) -> np.ndarray:
     """Anomalies in units of each place's standard deviation; NaN at places that never vary."""
-    return _ratio(departures, spread(departures))
+    return ratio(departures, spread(departures))
 
 
 def area_mean(values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """The mean over the places that have a value, (members, times)."""
     weights = np.ones(values.shape[-1]) if weights is None else weights
     present = ~np.isnan(values)
-    return _ratio(np.where(present, values, 0.0) @ weights, present @ weights)
+    return ratio(np.where(present, values, 0.0) @ weights, present @ weights)
 
 
 def lag_correlation(standardized: np.ndarray, lag: int) -> float:
@@ -65,7 +65,7 @@ def correlation(first: np.ndarray, second: np.ndarray, axis: tuple[int, ...] | N
     product = first * second
     both = ~np.isnan(product)
     first_size, second_size = (np.sum(part**2, axis=axis, where=both) for part in (first, second))
-    return _ratio(np.sum(product, axis=axis, where=both), np.sqrt(first_size * second_size))
+    return ratio(np.sum(product, axis=axis, where=both), np.sqrt(first_size * second_size))
 
 
 def dry_spells(values: np.ndarray, dry: float) -> np.ndarray:
@@ -73,6 +73,26 @@ def dry_spells(values: np.ndarray, dry: float) -> np.ndarray:
     is_dry = np.pad(np.moveaxis(values <= dry, 1, -1), ((0, 0), (0, 0), (1, 1)))
     changes = np.flatnonzero(np.diff(is_dry.ravel()))
     return changes[1::2] - changes[::2]
+
+
+def spell_ages(flags: np.ndarray, follows: np.ndarray) -> np.ndarray:
+    """For how many steps each flag has been up, this one included; 0 where it is down.
+
+    A spell of length n has each of the ages 1 to n once. `follows` (times − 1,) is false where time jumps, and a
+    spell then starts anew.
+    """
+    position = np.arange(1, flags.shape[1] + 1, dtype=np.int32)[:, None]
+    last_jump = np.maximum.accumulate((position - 1) * np.r_[False, ~follows][:, None])
+    return position - np.maximum.accumulate(np.maximum(position * ~flags, last_jump), axis=1)
+
+
+def quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Those (levels, columns) of each column without its NaN, by Weibull's plotting positions k / (n + 1)."""
+    ordered = np.sort(np.ascontiguousarray(values.T), axis=1)  # NaN goes last
+    count = (~np.isnan(ordered)).sum(axis=1)
+    position = np.clip(levels[:, None] * (count + 1) - 1, 0, np.maximum(count - 1, 0))
+    below, above = (ordered[np.arange(len(ordered)), whole(position).astype(int)] for whole in (np.floor, np.ceil))
+    return below + position % 1 * (above - below)
 
 
 def with_gaps_of(data: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -83,7 +103,7 @@ def with_gaps_of(data: np.ndarray, draws: np.ndarray) -> np.ndarray:
 def mean_present(values: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
     """The mean of the values that are not NaN. Where there is none it is NaN, without NumPy's warning."""
     present = ~np.isnan(values)
-    return _ratio(np.sum(values, axis=axis, where=present, dtype=np.float64), present.sum(axis=axis))
+    return ratio(np.sum(values, axis=axis, where=present, dtype=np.float64), present.sum(axis=axis))
 
 
 def root_mean_square(values: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
@@ -91,5 +111,6 @@ def root_mean_square(values: np.ndarray, axis: int | tuple[int, ...] | None = No
     return np.sqrt(mean_present(values**2, axis))
 
 
-def _ratio(numerator: np.ndarray | np.floating, denominator: np.ndarray) -> np.ndarray:
+def ratio(numerator: np.ndarray | np.number, denominator: np.ndarray | np.number) -> np.ndarray:
+    """The quotient, or NaN where the denominator is not positive."""
     return numerator / np.where(denominator > 0, denominator, np.nan)

@@ -1,72 +1,121 @@
+"""Faithful draws pass, on any kind of record, and the statistics are what their labels say."""
+
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter1d
-from scipy.signal import lfilter
+import xarray as xr
 
-from pyro_stargp.diagnostics.comparison import Comparison
-from pyro_stargp.diagnostics.findings import number
-from pyro_stargp.diagnostics.samples import Places, Sample
+from pyro_stargp.diagnostics import compare_draws
+from pyro_stargp.diagnostics.checks.findings import number
+from pyro_stargp.diagnostics.checks.places import Places
+from pyro_stargp.io.axes import find_axes
+from tests.diagnostics.weather import DAYS, labelled, noise, rain, temperature
 
-PLACES = Places.choose(np.arange(12.0)[:, None], np.ones(12, bool), 1)
+pytestmark = pytest.mark.filterwarnings("error")
 
-
-def simulate(rng, members, *, memory=0.6, width=1.5):
-    noise = gaussian_filter1d(rng.standard_normal((members, 40, 12)), width, mode="wrap") * np.sqrt(2 * width * 1.772)
-    return lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise, axis=1)[:, 20:]
-
-
-def compare(data, draws, dry=None):
-    samples = [Sample.of(values, PLACES, np.zeros(12), np.ones(12), len(data)) for values in (data, draws, data)]
-    ranges = np.array([(values.min(), values.max()) for values in (data, draws[: len(data)], draws)])
-    return Comparison(*samples, "K", "km", (dry, None), ranges)
-
-
-def failures(comparison):
-    return " ".join(finding.text for finding in comparison.findings() if finding.verdict == "differs")
-
-
-@pytest.mark.parametrize("members", [1, 2, 5, 30])
-def test_a_right_model_is_seldom_blamed_however_few_the_members(members):
-    rng = np.random.default_rng(members)
-    trials = (compare(simulate(rng, members), simulate(rng, min(16 * members, 100))) for _ in range(15))
-    verdicts = [finding.verdict for trial in trials for finding in trial.findings()]
-    assert verdicts.count("differs") <= 0.03 * len(verdicts)
+# Times, members of the data, and places.
+RECORDS = {
+    "daily": (DAYS[:2922], 1, 8),
+    "one year": (DAYS[:365], 1, 8),
+    "one station": (DAYS, 1, 1),
+    "winters": (DAYS[DAYS.month.isin([12, 1, 2])], 1, 8),
+    "hourly": (xr.date_range("2001-01-01", periods=24 * 400, freq="h"), 1, 2),
+    "monthly": (xr.date_range("2001-01-16", periods=400, freq="MS"), 1, 8),
+    "yearly": (xr.date_range("1850-07-01", periods=200, freq="YS", calendar="noleap", use_cftime=True), 1, 8),
+    "360 days": (xr.date_range("0001-01-01", periods=1800, calendar="360_day", use_cftime=True), 2, 4),
+    "five windows": (DAYS[:30], 5, 12),
+    "many windows": (DAYS[:30], 43, 12),
+    "two steps": (DAYS[:2], 20, 12),
+}
 
 
-@pytest.mark.parametrize(
-    ("spoil", "words"),
-    [
-        (lambda rng: 1.4 * simulate(rng, 100), "vary too much"),
-        (lambda rng: simulate(rng, 100) - 1, "are too low"),
-        (lambda rng: simulate(rng, 100, memory=0.2), "change too fast"),
-        (lambda rng: simulate(rng, 100, width=0.7), "too little large-scale variability"),
-        (lambda rng: simulate(rng, 100, width=3), "too smooth"),
-        (lambda rng: simulate(rng, 100) * np.repeat([0.5, 1.32], 6), "of places the spread is off"),
-        (lambda rng: simulate(rng, 100) * np.where(np.arange(100) % 25, 1, 30)[:, None, None], "vary too much"),
-        (lambda rng: simulate(rng, 100) ** 3, "far beyond the data"),
-    ],
-)
-def test_a_wrong_model_is_told_what_is_wrong(spoil, words):
-    rng = np.random.default_rng(0)
-    assert words in failures(compare(simulate(rng, 20), spoil(rng)))
+def check(found, label):
+    (match,) = (c for s in found.sections for checks in s.checks.values() for c in checks if c.label == label)
+    return match
 
 
-def test_rain_is_checked_on_its_dry_days():
-    rng = np.random.default_rng(1)
-    found = failures(compare(simulate(rng, 20).clip(min=0), (simulate(rng, 100) + 0.7).clip(min=0), dry=0.0))
-    assert "dry too seldom" in found
-    assert "dry spells that are too short" in found
+@pytest.mark.parametrize("record", RECORDS)
+def test_faithful_draws_pass_and_doubled_anomalies_fail(record):
+    times, members, places = RECORDS[record]
+    rng, count = np.random.default_rng(0), 16 * min(members, 8)
+    failures = []
+    for generate in temperature, rain:
+        data = generate(rng, members, times, places).round(1)
+        data = data.where(rng.random(data.shape) > 0.02)
+        data[:, : len(times) // 2, places - 1 : places * (places > 1)] = np.nan  # a station that starts late
+        draws = generate(rng, count, times, places).round(1)
+        failures += compare_draws(data, draws).failures
+    assert len(failures) <= 1, failures  # of some eighty checks
+    assert len(compare_draws(data, 3 * draws).failures) > 2
+
+
+def test_the_worst_of_many_places_is_not_blamed_for_chance():
+    rng, times = np.random.default_rng(1), DAYS[:100]
+    for _ in range(4):
+        series = labelled(noise(rng, 17, times, 300, reach=0.01), times, "x", "")
+        series["lat"] = "station", np.linspace(40, 50, 300)
+        found = compare_draws(series[0], series[1:]).sections[0].checks["The worst place"]
+        assert [c.verdict for c in found] == ["unclear", "unclear"]
+
+
+def test_statistics_equal_those_of_xarray():
+    rng = np.random.default_rng(2)
+    data = rain(rng, 1)[0]
+    found = compare_draws(data, rain(rng, 8))
+    summer = data[data.time.dt.season == "JJA"]
+    maxima = data.groupby("time.year").max()
+    expected = {
+        "mean in Jun–Aug": summer.mean(),
+        "wet-day frequency in Jun–Aug": 100 * (summer >= 1).mean(),
+        "share of days that are dry everywhere": 100 * (data < 1).all("station").mean(),
+        "mean annual maximum": maxima.mean(),
+        "10-year return level of the annual maximum": np.quantile(maxima, 0.9, axis=0, method="weibull").mean(),
+    }
+    for label, value in expected.items():
+        assert check(found, label).data == pytest.approx(float(value), rel=1e-4)
+
+
+def test_statistics_of_anomalies_are_the_known_ones_across_jumps():
+    rng, times = np.random.default_rng(3), DAYS[np.arange(len(DAYS)) % 7 < 3]
+    found = compare_draws(*(temperature(rng, count).sel(time=times) for count in (1, 8)))
+    assert check(found, "correlation from one day to the next in Mar–May").draws == pytest.approx(0.7, abs=0.02)
+    assert check(found, "standard deviation in Dec–Feb").draws == pytest.approx(3.45, rel=0.03)
+    nearest = "correlation with the nearest place (111 km) in Jun–Aug"
+    assert check(found, nearest).draws == pytest.approx(np.exp(-1 / 4), abs=0.02)
+
+
+@pytest.mark.parametrize(("units", "factor"), [("kg m-2 s-1", 1 / 86400), ("mm/day", 1), ("mm h-1", 1 / 24)])
+def test_a_wet_day_has_one_millimetre_in_any_units_despite_a_stray_value(units, factor):
+    series = rain(np.random.default_rng(4), 9, DAYS[:1000])
+    series[0, 0, 0] = -0.1
+    scaled = (series * factor).astype(np.float32).rename("x").assign_attrs(units=units)
+    found = check(compare_draws(scaled[0], scaled[1:]), "share of days that are dry everywhere")
+    assert found.data == pytest.approx(100 * float((series[0] < 1).all("station").mean()))
 
 
 def test_a_large_field_is_sampled_with_true_nearest_neighbours():
     points = np.random.default_rng(2).random((5000, 2))
+    data = xr.DataArray(np.zeros(5000), {"x": ("cell", points[:, 0]), "y": ("cell", points[:, 1])}, "cell")
     varies = points[:, 0] > 0.2
-    places = Places.choose(points, varies, 1000)
-    assert len(places.index) == 1000
-    assert varies[places.index].all()
-    for anchor, partner in zip(places.index[places.anchors], places.index[places.partners[0]], strict=True):
-        distances = np.linalg.norm(points - points[anchor], axis=1)
-        assert distances[partner] == np.sort(distances[varies])[1]
+    places = Places.choose(data, find_axes(data), varies, 200)
+    assert 150 < len(places) <= 200
+    assert varies[places.cells].all()
+    distances = np.linalg.norm(points[places.cells, None] - points[varies], axis=-1)
+    assert places.distances[0] == pytest.approx(np.median(np.sort(distances)[:, 1]), rel=0.3)
+
+
+def test_bad_input_is_named():
+    series = temperature(np.random.default_rng(0), 9, DAYS[:20])
+    cases = {
+        "at least 8": (series[0], series[:3]),
+        "different grids": (series[0], series[..., ::-1]),
+        "draw the data's times": (series[0], series[:, :5]),
+        "constant": (0 * series[0], series),
+        "lack b": (xr.Dataset({"a": series[0], "b": series[0]}), xr.Dataset({"a": series})),
+        "pass a DataArray": (series.values, series),
+    }
+    for words, arguments in cases.items():
+        with pytest.raises(ValueError, match=words):
+            compare_draws(*arguments)
 
 
 @pytest.mark.parametrize(

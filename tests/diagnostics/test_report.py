@@ -8,8 +8,9 @@ import xarray as xr
 from matplotlib import pyplot
 
 import pyro_stargp as sg
-from pyro_stargp.diagnostics import report, write_report
+from pyro_stargp.diagnostics import write_report
 from pyro_stargp.diagnostics.demo import run_demo, simulate_plumes
+from pyro_stargp.diagnostics.report import page as report
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -49,13 +50,14 @@ def test_rain_at_stations_with_gaps_and_markup_in_its_name(plumes, tmp_path):
     values = (plumes.values.reshape(16, 6, 20) - 0.6).clip(min=0)
     values[rng.random(values.shape) < 0.05] = np.nan
     coords = {name: ("station", along.ravel()) for name, along in zip(("lat", "lon"), np.indices((4, 5)), strict=True)}
-    attrs = {"long_name": "<script>alert(1)</script>", "units": "<b>$mm^$"}
+    attrs = {"long_name": "<script>alert(1)</script>", "units": "<b>$mm^$", "standard_name": "rainfall"}
     data = xr.DataArray(values, coords, ("member", "time", "station"), name="<script>", attrs=attrs)
     page = write_report(sg.Emulator.fit(data[:12], method="gaussian"), data[12:], tmp_path / "rain é.html")
     assert not re.search("<script|<b>", page.read_text(encoding="utf-8"))
     text = text_of(page)
     assert "<script>alert(1)</script>" in text
-    assert f"{np.mean(values[:12][~np.isnan(values[:12])] == 0):.1%} in the data" in text
+    dry = re.search(r"no precipitation at all is \S+ in the draws and (\S+)% in the data", text)
+    assert float(dry[1]) == pytest.approx(100 * np.mean(values[:12][~np.isnan(values[:12])] == 0), abs=0.2)
     assert all(words in text for words in ("mean dry spell", "Brier score", "Monte Carlo estimates", "each station"))
 
 
@@ -72,13 +74,13 @@ def test_a_masked_maximin_model_shows_its_scores_and_says_why_it_has_no_forecast
 def test_one_long_record_is_forecast_from_several_times(tmp_path):
     record = np.log(simulate_plumes(1, num_times=100, height=2, width=3)[0].drop_vars("member"))
     emulator = sg.Emulator.fit(record[:60], method="gaussian", scales=SCALES)
-    assert "Means over 3 forecasts" in text_of(write_report(emulator, record[60:], tmp_path / "report.html"))
+    assert "means over 3 forecasts" in text_of(write_report(emulator, record[60:], tmp_path / "report.html"))
 
 
 def test_a_field_without_time_has_no_temporal_checks(timeless, tmp_path):
     text = text_of(write_report(*timeless, tmp_path / "report.html"))
     assert "no time to forecast" in text
-    assert "at lag" not in text
+    assert "to the next" not in text
 
 
 def test_a_failure_leaves_the_old_page(timeless, tmp_path, monkeypatch):
@@ -88,7 +90,7 @@ def test_a_failure_leaves_the_old_page(timeless, tmp_path, monkeypatch):
 
     page = tmp_path / "report.html"
     page.write_text("old")
-    monkeypatch.setattr(report, "_figures", lambda _: {})
+    monkeypatch.setattr(report, "_figures", lambda _: [])
     monkeypatch.setattr(type(page), "write_text", fill_the_disk)
     with pytest.raises(OSError, match="no space"):
         write_report(*timeless, page)

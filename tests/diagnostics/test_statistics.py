@@ -48,3 +48,20 @@ def test_dry_spells_equal_a_plain_loop():
 def test_area_mean_weighs_the_places_that_are_present():
     values = np.array([[[1.0, 4.0, np.nan]]])
     assert statistics.area_mean(values, np.array([2.0, 1.0, 5.0])).item() == 2
+
+
+def test_spell_ages_equal_a_plain_loop_and_restart_at_a_jump():
+    rng = np.random.default_rng(4)
+    flags, follows = rng.random((2, 40, 3)) < 0.7, rng.random(39) < 0.8
+    expected = flags.astype(int)
+    for time in range(1, 40):
+        expected[:, time] += flags[:, time] * follows[time - 1] * expected[:, time - 1]
+    np.testing.assert_array_equal(statistics.spell_ages(flags, follows), expected)
+
+
+def test_quantiles_equal_numpy_with_gaps():
+    rng, levels = np.random.default_rng(5), np.array([0.01, 0.4, 0.9])
+    values = np.where(rng.random((30, 4)) < 0.3, np.nan, rng.normal(size=(30, 4)))
+    np.testing.assert_allclose(
+        statistics.quantiles(values, levels), np.nanquantile(values, levels, 0, method="weibull")
+    )

@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.patches import Rectangle
 
-from ..fields import axes as roles
+from ...io import axes as roles
 from .style import FAINT
 
 _MOST_CELLS = 240  # along one side; a panel has no more pixels than that

@@ -8,13 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from ..autoregression.checks import check_structure
-from ..distributions import TransportMap
-from ..distributions.censored import CensoredMap, split_limits
-from ..geometry import Structure
+from ...autoregression.checks import check_structure
+from ...autoregression.transform import AutoregressiveTransform
+from ...distributions import TransportMap
+from ...distributions.censored import CensoredMap, split_limits
+from ...geometry import Structure
 from .style import DATA, DRAWS, FAINT, OTHER, axes_or_new, finish, new_figure
 
 _MOST_DOTS = 5_000
+_MOST_TIMES = 16  # where time steps share their regressions, later ones only repeat these
 _RINGS = (DRAWS, OTHER, "#009e73", "#cc79a7")
 
 
@@ -67,9 +69,9 @@ def plot_ordering(structure: Structure, position: int, *, ax: Axes | None = None
 def plot_decay(field: TransportMap | CensoredMap, *, figure: Figure | None = None) -> Figure:
     """Plot conditional variance against spacing and squared coefficients against neighbour rank, with the priors.
 
-    Both come from the linear part of each fitted regression, in standardised units. The lines are what θ expects:
-    for the published method, `exp(d1) l^exp(d2)` and `exp(-k exp(q))`. Variances lie above the line where the
-    nonlinear part explains much.
+    Both come from the linear part of each fitted regression, in standardised units. A map of Gaussian processes
+    also gets the lines that θ expects: for the published method, `exp(d1) l^exp(d2)` and `exp(-k exp(q))`. Variances
+    lie above the line where the nonlinear part explains much.
 
     Args:
         field: A fitted distribution, such as `emulator.distribution`.
@@ -81,11 +83,12 @@ def plot_decay(field: TransportMap | CensoredMap, *, figure: Figure | None = Non
         >>> figure = plot_decay(field)
     """
     latent, _ = split_limits(field)
-    linear, structure = latent.linearize(), latent.structure
-    spacing_at = np.full(structure.size, np.nan)
-    spacing_at[structure.order] = structure.spacing
+    structure = latent.structure
     if latent.event_shape != structure.shape:
         raise ValueError("this field is conditioned or extended; pass the one that fit returned")
+    linear = (latent.extend(min(structure.shape[0], _MOST_TIMES)) if latent.can_extend else latent).linearize()
+    spacing_at = np.full(structure.size, np.nan)
+    spacing_at[structure.order] = structure.spacing
     present = linear.inputs >= 0
     squares = (linear.weights**2).sum(axis=0) / np.maximum(present.sum(axis=0), 1)
     ranks = np.flatnonzero(squares > 0) + 1
@@ -97,8 +100,8 @@ def plot_decay(field: TransportMap | CensoredMap, *, figure: Figure | None = Non
     dots = np.argsort(-spacing)[np.unique(np.geomspace(1, len(spacing), 4 * _MOST_DOTS).astype(int) - 1)]
     left.loglog(spacing[dots], linear.sd[dots] ** 2, ".", color=DATA, markersize=3, alpha=0.3, label="regressions")
     right.semilogy(ranks, squares[ranks - 1], "o", color=DATA, markersize=4, label="mean over regressions")
-    if latent.theta is not None:
-        targets, noise, expected = _expectations(latent)
+    if latent.theta is not None and isinstance(latent.triangular, AutoregressiveTransform):
+        targets, noise, expected = _expectations(latent.triangular)
         left.plot(*_binned(spacing_at[targets], noise), color=DRAWS, label="fitted prior")
         right.plot(ranks, expected[ranks - 1], color=DRAWS, label="fitted prior")
     left.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -111,9 +114,9 @@ def plot_decay(field: TransportMap | CensoredMap, *, figure: Figure | None = Non
 
 
 @torch.no_grad()
-def _expectations(field: TransportMap) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _expectations(transform: AutoregressiveTransform) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each regression's target and prior mean noise variance, and the prior mean square of the coefficients by rank."""
-    autoregression = field.triangular.autoregression
+    autoregression = transform.autoregression
     targets, noises, totals, counts = [], [], 0.0, 0
     for block in autoregression.regressions():
         prior, present = block.prior, block.design.inputs >= 0

@@ -1,6 +1,7 @@
 """How well a model predicts held-out members, beside the Gaussian baseline."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,11 +9,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
-from ..fields import Emulator
-from .findings import Finding, Verdict, judge, margin_of, number
-from .score_plots import plot_calibration
-from .statistics import mean_present
-from .style import DRAWS, OTHER, finish, report_panels
+from ...fields import Emulator
+from ..checks.findings import Finding, Verdict, judge, margin_of, number
+from ..checks.tables import Labelled
+from ..plots.scores import plot_calibration
+from ..plots.style import DRAWS, OTHER, finish, report_panels
+from ..statistics import mean_present
 
 _CALIBRATION_TOLERANCE = 0.03
 _SCORE_TOLERANCE = 0.01  # nats per value
@@ -29,13 +31,15 @@ class HeldOutScores:
     no_baseline: str = ""
 
     @classmethod
-    def of(cls, emulator: Emulator, held_out: xr.DataArray) -> "HeldOutScores":
-        """Score the members, fitting the baseline to the model's own training data."""
-        method, scores = emulator.distribution.summary.method, emulator.score(held_out)
+    def of(cls, emulator: Emulator, held_out: Labelled, inputs: dict[str, Any], *, refit: bool) -> "HeldOutScores":
+        """Score the members with the keywords `inputs`. With `refit`, fit the baseline to the training data too."""
+        method, scores = emulator.distribution.summary.method, emulator.score(held_out, **inputs)
         if method == "gaussian":
             return cls(method, scores, None, "This model is the Gaussian baseline itself.")
+        if not refit:
+            return cls(method, scores, None, "The Gaussian baseline was not fitted; write_report's baseline=True does.")
         try:
-            baseline = emulator.refit(method="gaussian").score(held_out)
+            baseline = emulator.refit(method="gaussian").score(held_out, **inputs)
         except ValueError as error:
             return cls(method, scores, None, f"The Gaussian baseline could not be fitted: {error}")
         return cls(method, scores, baseline)
@@ -58,11 +62,17 @@ class HeldOutScores:
         left.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         left.margins(y=0.3)
         finish(left, "held-out member", "nats per value", "Log score (lower is better)")
-        plot_calibration(self.model["normal_scores"], ax=right)
+        plot_calibration(self._normal_scores(), ax=right)
         return figure
 
+    def _normal_scores(self) -> np.ndarray:
+        """Those of every variable, (members, values), in order of time."""
+        member = self.model["log_prob"].dims[0]
+        parts = [z.transpose(member, ...).values for key, z in self.model.items() if "normal_scores" in str(key)]
+        return np.stack(parts, axis=-1).reshape(len(parts[0]), -1)
+
     def _calibration(self) -> Finding:
-        z = self.model["normal_scores"].values
+        z = self._normal_scores()
         # Few members are cut into stretches along their first axis, as a rough guide to their sampling error.
         pieces = 1 if len(z) >= 4 else min(_STRETCHES, z[0].size)
         parts = (part for member in z for part in np.array_split(member.ravel(), pieces))
@@ -86,7 +96,7 @@ class HeldOutScores:
         doubt = ", which may be chance" if abs(gain) <= margin else ""
         doubt = doubt if np.isfinite(margin) else " (one member cannot tell its sampling error)"
         return Finding(
-            verdict, f"Held-out members score {size} nats per value {how} than under the Gaussian baseline{doubt}."
+            verdict, f"Held-out data score {size} nats per value {how} than under the Gaussian baseline{doubt}."
         )
 
 

@@ -1,6 +1,5 @@
 """What the plots share: colours, labels, and where to draw. Nothing here changes a Matplotlib setting."""
 
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -50,14 +49,3 @@ def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
 def literal(text: object) -> str:
     """Return text from a file such that Matplotlib does not read it as a formula."""
     return " ".join(str(text).split()).replace("$", r"\$")
-
-
-def units_of(data: xr.DataArray) -> str:
-    """Return the variable's units, or nothing if it has none."""
-    units = str(data.attrs.get("units", ""))
-    return "" if units == "1" else units
-
-
-def with_units(text: object, units: str) -> str:
-    """Return an axis label."""
-    return f"{text} ({units})" if units else str(text)

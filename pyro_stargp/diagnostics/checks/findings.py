@@ -6,12 +6,12 @@ from typing import Literal
 import numpy as np
 from scipy import stats
 
-from .statistics import mean_present
+from ..statistics import mean_present
 
 Verdict = Literal["agrees", "unclear", "differs"]
 
-# A page makes some fifteen checks, so each must raise few false alarms.
-CONFIDENCE = 0.99
+# A page makes some fifty checks of a variable, so each must raise few false alarms.
+CONFIDENCE = 0.995
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class Finding:
 
 def judge(difference: float, tolerance: float, margin: float) -> Verdict:
     """A difference counts only if it is both large enough to matter and too large for chance."""
+    if np.isnan(difference):
+        return "unclear"
     if abs(difference) <= tolerance:
         return "agrees"
     return "differs" if abs(difference) > margin else "unclear"

@@ -1,0 +1,1 @@
+"""Plots of fields, scores, statistics and the insides of a model."""
