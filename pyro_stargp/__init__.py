@@ -12,14 +12,14 @@ if TYPE_CHECKING:
         CensoredMap,
         Hyperparameters,
         IntegratedTransportMap,
+        MaternMap,
         TransportMap,
-        forecast,
         sample_hyperparameters,
     )
     from .fields import Emulator, split_record
     from .fitting import FitWarning, fit
     from .geometry import Scales, Structure, build_structure, estimate_scales, sphere_coordinates
-    from .inference import condition, score
+    from .inference import condition, forecast, score
     from .io.tables import read_table, write_table
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "FitWarning",
     "Hyperparameters",
     "IntegratedTransportMap",
+    "MaternMap",
     "Scales",
     "Structure",
     "TransportMap",

@@ -12,7 +12,7 @@ import xarray as xr
 
 from ..autoregression.checks import check_choice
 from ..distributions import CensoredMap, TransportMap
-from ..distributions.imputation import open_limits
+from ..distributions.censored import open_limits
 from ..fields.draws import Draws, choose_seed
 from ..fields.emulator import Emulator
 from ..fields.estimation import prepare_fit

@@ -1,7 +1,6 @@
 """Fields with an atom of probability at a bound, such as rain with its dry days."""
 
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,8 +13,11 @@ from ..autoregression import checks
 from ..autoregression.hyperparameters import Hyperparameters
 from ..autoregression.linear import LinearMap
 from ..geometry import Structure
-from ..margins.limits import Limits, interval
-from .imputation import Evidence, complete_past, integrate_hidden, open_limits
+from ..hidden.annealing import integrate_hidden
+from ..hidden.field import LatentField
+from ..hidden.past import complete_past, continue_past
+from ..margins.limits import UNLIMITED, Limits, interval
+from ..margins.marginals import Marginal
 from .summary import FitSummary
 from .transport_map import TransportMap
 
@@ -103,8 +105,9 @@ class CensoredMap(TorchDistribution):
                 "This log_prob is an estimate without a gradient; sample field.latent and use field.clamp."
             )
         with torch.no_grad():
-            evidence = Evidence.read(self.latent, self.limits, value.reshape(-1, *self.event_shape), "value")
-            log_prob = integrate_hidden(self.latent, evidence, seed=0)[0].reshape(value.shape[: -self.event_dim])
+            field = unbatched(latent_field(self))
+            reading = field.read(value.reshape(-1, *self.event_shape), "value")
+            log_prob = integrate_hidden(field, reading, seed=0)[0].reshape(value.shape[: -self.event_dim])
         return log_prob.to(value.dtype).expand(torch.broadcast_shapes(log_prob.shape, self.batch_shape))
 
     def prefix_condition(self, past: Tensor) -> "CensoredMap":
@@ -116,17 +119,15 @@ class CensoredMap(TorchDistribution):
         past = checks.as_values(past, "past")
         pasts = past.flatten(end_dim=-self.event_dim - 1) if past.dim() > self.event_dim else past
         count = past.shape[: -self.event_dim].numel()
-        latent = complete_past(self.latent, self.limits, pasts, count, _random_seed()).reshape(past.shape)
+        latent = complete_past(latent_field(self), pasts, count, random_seed()).reshape(past.shape)
         given = self.latent.with_marginal(None).prefix_condition(latent)
         return self._with(given.with_marginal(self.latent.marginal))
 
     def stream(self, noise: Iterable[Tensor], past: Tensor | None = None) -> Iterator[Tensor]:
         """Draw B series of any length in constant memory, as `TransportMap.stream` does."""
-        return (
-            map(self.clamp, self.latent.stream(noise))
-            if past is None
-            else forecast(self, past, noise, seed=_random_seed())
-        )
+        if past is None:
+            return map(self.clamp, self.latent.stream(noise))
+        return continue_past(latent_field(self), past, iter(noise), random_seed())
 
     def extend(self, steps: int) -> "CensoredMap":
         """The distribution of a series of `steps` times."""
@@ -165,50 +166,27 @@ def split_limits(field: TransportMap | CensoredMap) -> tuple[TransportMap, Limit
     return (field.latent, field.limits) if isinstance(field, CensoredMap) else (field, open_limits(field))
 
 
-def forecast(
-    field: TransportMap | CensoredMap, past: Tensor, noise: Iterable[Tensor], *, seed: int = 0
-) -> Iterator[Tensor]:
-    """Continue a past that may hold gaps (NaN) and values at a bound, such as dry days.
+def open_limits(field: TransportMap) -> Limits:
+    """The bounds of a map's support."""
+    if not isinstance(field.marginal, Marginal):
+        return UNLIMITED
+    return Limits(*field.marginal.limits.open_ends, field.marginal.limits.scale)
 
-    Given a complete past the conditioning is exact. Otherwise each draw starts from its own completion of the past,
-    sampled under the Gaussian autoregression closest to the map.
 
-    Args:
-        field: A distribution under time ordering.
-        past: The first times, `(t, *rest)`, or one past for each draw.
-        noise: Consecutive pieces of standard normals, each `(draws, times, *rest)`; each yields a piece of the
-            forecast. Unless `field.can_extend`, there is one piece, which covers all the remaining times.
-        seed: For the completion of the past.
-
-    Example:
-        >>> import pyro_stargp as sg
-        >>> structure = sg.build_structure(torch.rand(9, 2), torch.arange(4.0)[:, None], ordering="time")
-        >>> field = sg.fit(structure, torch.randn(12, 4, 9), method="paper")
-        >>> past = torch.randn(1, 9)
-        >>> past[0, 3] = torch.nan
-        >>> next(sg.forecast(field, past, [torch.randn(50, 3, 9)])).shape
-        torch.Size([50, 3, 9])
-    """
+def latent_field(field: TransportMap | CensoredMap) -> LatentField:
+    """A distribution as the parts with which hidden values are worked out."""
     latent, limits = split_limits(field)
-    if isinstance(noise, Tensor | np.ndarray) or not isinstance(noise, Iterable):
-        raise ValueError("noise must hold pieces of standard normals; pass [torch.randn(draws, times, *places)].")
-    return _forecast_pieces(latent, limits, past, iter(noise), seed)
+    return LatentField(latent.triangular, latent.marginal, limits)
 
 
-def _forecast_pieces(
-    latent: TransportMap, limits: Limits, past: Tensor, pieces: Iterator[Tensor], seed: int
-) -> Iterator[Tensor]:
-    bare = latent.with_marginal(None)
-    if (first := next(pieces, None)) is None:
-        return
-    completed = complete_past(latent, limits, past, len(first), seed).squeeze(0)
-    pieces = chain([first], pieces)
-    draws = (
-        bare.stream(pieces, completed) if bare.can_extend else map(bare.prefix_condition(completed).transform, pieces)
-    )
-    for draw in draws:
-        yield limits.clamp(draw if latent.marginal is None else latent.marginal(draw))
+def unbatched(field: LatentField) -> LatentField:
+    """Refuse a batch of different maps."""
+    if field.triangular.batch_shape.numel() != 1:
+        shape = tuple(field.triangular.batch_shape)
+        raise ValueError(f"The distribution has batch shape {shape}; score with one at a time.")
+    return field
 
 
-def _random_seed() -> int:
+def random_seed() -> int:
+    """A seed from torch's generator."""
     return int(torch.randint(2**62, (), device="cpu"))

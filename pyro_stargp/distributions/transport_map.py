@@ -252,7 +252,7 @@ class TransportMap(dist.TransformedDistribution):
         return self._replace(triangular=triangular, marginal=marginal)
 
     def __repr__(self) -> str:
-        return f"TransportMap(batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)})"
+        return f"{type(self).__name__}(batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)})"
 
     def _to_latent(self, values: Tensor) -> Tensor:
         return values if self.marginal is None else self.marginal.inv(values.double())

@@ -13,8 +13,8 @@ import xarray as xr
 
 from .._progress import progress_bar
 from .._warn import warn
-from ..distributions import forecast
 from ..distributions.censored import split_limits
+from ..inference import forecast
 from ..io.layout import Layout
 from ..io.sizes import check_count, check_memory
 from ..io.writing import Piece, chunk_sizes, without_dangling, write_pieces

@@ -12,9 +12,9 @@ from torch.distributions import Transform
 
 from .._progress import progress_bar
 from ..distributions import TransportMap
-from ..distributions.gibbs import Chains, SparseGaussian
-from ..distributions.imputation import sparse_gaussian
 from ..geometry import Structure
+from ..hidden.gaussian import SparseGaussian
+from ..hidden.gibbs import Chains
 from ..margins.limits import ABOVE, BELOW, MISSING, OBSERVED, Limits
 from ..margins.marginals import SplineMarginal
 from .dependence.place_regressions import PlaceRegressions
@@ -103,7 +103,8 @@ def to_latent(marginal: Transform, y: Tensor) -> Tensor:
 
 def _run_with_free_means(chains: Chains, field: TransportMap) -> None:
     """Run the chains while a value's own mean follows its gaps: fitted to few members, it would hold them fast."""
-    linear, model = field.linearize(), sparse_gaussian(field)
+    linear = field.linearize()
+    model = SparseGaussian.from_linear_map(linear)
     has_own_means = len(linear.loc) == 1 or linear.loc.strides[0] != 0  # A mean that is constant in time is broadcast.
     whiten = (model.whiten @ sparse.diags_array(1 / np.where(linear.scale > 0, linear.scale, 1.0).ravel())).tocsc()
     model = SparseGaussian(whiten, model.offset + whiten @ linear.loc.ravel(), model.order)

@@ -30,6 +30,7 @@ class Structure:
         space: Places divided by their scale, which broadcast to (*shape, d).
         time: Times divided by their scale, which broadcast to `shape`.
         ordering: "maximin" or "time", if that is how the order was made.
+        divisors: The scales by which places and times were divided.
 
     Example:
         >>> Structure(order=[1, 0, 2], neighbors=[[-1], [0], [0]], spacing=[2.0, 1.0, 1.0])
@@ -43,6 +44,7 @@ class Structure:
     space: np.ndarray | None
     time: np.ndarray | None
     ordering: str | None
+    divisors: tuple[float, float] = (1.0, 1.0)
 
     def __init__(
         self,
@@ -54,6 +56,7 @@ class Structure:
         space: Any = None,
         time: Any = None,
         ordering: str | None = None,
+        divisors: tuple[float, float] = (1.0, 1.0),
     ) -> None:
         order, neighbors = _integers(order, "order"), _integers(neighbors, "neighbors")
         spacing = finite_array(spacing, "spacing")
@@ -81,6 +84,7 @@ class Structure:
         vars(self).update(
             order=order, neighbors=neighbors, spacing=spacing, shape=shape, space=space, time=time, ordering=ordering
         )
+        vars(self).update(divisors=divisors)
 
     @property
     def size(self) -> int:
@@ -200,7 +204,9 @@ def build_structure(
     indices = np.arange(math.prod(given.shape))
     arrays = _arrange(given.from_origin().scaled(*divisors), indices, ordering, num_neighbors)
     scaled = given.scaled(*divisors)
-    return Structure(*arrays, shape=scaled.shape, space=scaled.space, time=scaled.time, ordering=ordering)
+    return Structure(
+        *arrays, shape=scaled.shape, space=scaled.space, time=scaled.time, ordering=ordering, divisors=divisors
+    )
 
 
 def _arrange(

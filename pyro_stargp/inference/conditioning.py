@@ -1,122 +1,146 @@
-"""Posterior fields given observations of any of their values."""
+"""Posterior fields given any linear observations: cells, stations between them, means and totals."""
 
-import math
-from collections.abc import Callable
 from numbers import Integral
+from typing import Any
 
+import numpy as np
 import torch
-from pyro.infer import HMC, MCMC
-from pyro.ops.stats import effective_sample_size
 from torch import Tensor
 
 from .._progress import progress_bar
+from .._threads import serial_libraries
 from .._warn import warn
-from ..distributions.censored import CensoredMap, split_limits
+from ..distributions.censored import CensoredMap, latent_field, random_seed
 from ..distributions.transport_map import TransportMap
-from .observations import read_observations
-from .whitening import Whitening
+from ..hidden.covariance import conjugate_gradients, table_width
+from ..hidden.field import as_table
+from ..hidden.observations import Observations
+from ..margins.limits import SLACK
+from . import refinement
+from .posterior import Posterior
 
-# The sparse factor that guides the sampler grows faster than the field; at this size it takes gigabytes.
-_MOST_UNKNOWNS = 50_000
-_MOST_LEAPFROG_STEPS = 32
-_LEAST_WARMUP = 15
-# Mixing is judged from this many draws on, and is poor where the effective draws are a smaller share than this.
-_DRAWS_TO_JUDGE, _LEAST_EFFICIENCY = 40, 0.1
+# Up to this many unknown values, the default number of transitions takes no more than a few seconds.
+_MOST_REFINED, _TRANSITIONS = 256, 12
+# An exact observation counts as missed from this share of its prior spread on.
+_MISSED = 1e-3
 
 
+@serial_libraries()
+@torch.no_grad()
 def condition(
-    field: TransportMap | CensoredMap, observations: Tensor, *, noise: float | Tensor = 0.0, num_draws: int = 100
+    field: TransportMap | CensoredMap,
+    observations: Tensor,
+    *,
+    operator: Any = None,
+    noise: float | Tensor = 0.0,
+    num_draws: int = 100,
+    refine: int | None = None,
+    seed: int | None = None,
 ) -> Tensor:
-    """Draw fields `(num_draws, *field)` given observations of any of their values: stations, all but a gap, one time.
+    """Draw independent fields `(num_draws, *field)` given observations of cells, stations, means or totals.
 
-        x ~ field,    observations ~ Normal(x, noise)  wherever they are not NaN
+        x ~ field,    observations ~ Normal(operator · x.flatten(), noise)  wherever they are not NaN
 
-    The result is approximate: the draws are consecutive states of Pyro's Hamiltonian Monte Carlo on the map's density,
-    guided by the exact posterior of the linearised map. A warning tells if they mix poorly. Given a complete, exact
-    past, use `field.prefix_condition`, which is exact and much faster.
+    For a Gaussian map the draws are exact. Otherwise they are **approximate**: each is a draw of the map whose
+    normals were moved, along the map's linear part, until it met the observations. They keep the map's tails and
+    texture, but learn from the observations only what is linear, and not, say, that a day was unusually calm.
+    `refine` corrects that. Given a complete, exact past, use `field.prefix_condition`, which is exact.
 
     Args:
         field: The prior, with no batch axes.
-        observations: One field, with NaN at every value that is not observed.
-        noise: The standard deviation of each observation's error, broadcast to the field. Where it is 0, the draws
-            reproduce the observation. So they do where it lies at an atom, such as a dry day, whatever the noise.
+        observations: With no operator, one field with NaN at every value that is not observed. With one, `(k,)`.
+        operator: The weights `(k, values)` of each observation over the flattened field: a dense or sparse tensor,
+            a NumPy array or a SciPy sparse matrix.
+        noise: The standard deviation of each observation's error, broadcast to the observations. Where it is 0, the
+            draws reproduce the observation. So they do where it lies at an atom, such as a dry day, whatever the noise.
         num_draws: The number of fields.
+        refine: Transitions of Hamiltonian Monte Carlo on the exact density that each draw then makes, of up to 16
+            gradients each. By default 12 where at most 256 values are unknown, and otherwise none.
+        seed: For all that is random. By default it comes from torch's generator.
 
     Example:
         >>> import pyro_stargp as sg
-        >>> structure = sg.build_structure(torch.linspace(0, 1, 12))
-        >>> field = sg.fit(structure, torch.randn(30, 12).cumsum(dim=1), method="paper")
-        >>> observations = torch.full((12,), torch.nan)
-        >>> observations[[2, 9]] = torch.tensor([1.0, -2.0])
-        >>> sg.condition(field, observations, noise=0.1, num_draws=10).shape
-        torch.Size([10, 12])
+        >>> field = sg.MaternMap(sg.build_structure(torch.linspace(0, 1, 12)), variance=1.0, space=0.3)
+        >>> area_mean = torch.full((1, 12), 1 / 12)
+        >>> draws = sg.condition(field, torch.tensor([2.0]), operator=area_mean, num_draws=3)
+        >>> draws.mean(dim=1).round(decimals=4).tolist()
+        [2.0, 2.0, 2.0]
     """
-    latent, limits = split_limits(field)
-    _check(field, num_draws)
-    seen = read_observations(latent, limits, observations, noise)
-    if len(seen.free) > _MOST_UNKNOWNS:
-        raise ValueError(
-            f"{len(seen.free):,} values are unknown, and condition handles {_MOST_UNKNOWNS:,}; take fewer times with "
-            "field.extend(steps), mark nearly exact observations with noise 0, or run SVI on a model of your own."
-        )
-    white = torch.randn(num_draws, len(seen.free), dtype=torch.float64, device=latent.triangular.prototype.device)
-    if not len(seen.free):
-        return (
-            seen.to_data(seen.complete(white[0])[0])
-            .to(latent.triangular.prototype.dtype)
-            .repeat(num_draws, *[1] * field.event_dim)
-        )
-    whitening = Whitening(latent.linearize(), seen.free, seen.centre, seen.precision)
-
-    def potential(state: Tensor) -> Tensor:
-        values, log_jacobian = seen.complete(whitening(state))
-        return -(latent.triangular.log_prob(values).sum() + seen.log_likelihood(values) + log_jacobian)
-
-    is_gaussian = latent.triangular.is_gaussian and latent.marginal is None and latent is field
-    if not is_gaussian:
-        white = _run_chain(potential, white[0], num_draws)
-    return torch.stack([seen.to_data(seen.complete(whitening(state))[0]) for state in white]).to(
-        latent.triangular.prototype.dtype
-    )
-
-
-def _check(field: TransportMap | CensoredMap, num_draws: int) -> None:
+    latent = latent_field(field)
     if field.batch_shape:
         raise ValueError(f"field has batch shape {tuple(field.batch_shape)}; condition one map at a time.")
-    if not isinstance(num_draws, Integral) or num_draws < 1:
-        raise ValueError(f"num_draws is {num_draws!r}; pass a whole number of at least 1.")
+    for name, count, least in (("num_draws", num_draws, 1), ("refine", refine or 0, 0)):
+        if not isinstance(count, Integral) or count < least:
+            raise ValueError(f"{name} is {count!r}; pass a whole number of at least {least}.")
+    seen = Observations.read(latent.shape, observations, operator, noise).of_modelled(latent)
+    posterior, rng = Posterior(latent, seen), np.random.default_rng(random_seed() if seed is None else seed)
+    transitions, exact = _count_transitions(posterior, refine), seen.take(seen.noise == 0)
+
+    draws, turned, missed = latent.triangular.prototype.new_empty((num_draws, *latent.shape)), np.zeros(num_draws), 0.0
+    width = table_width(latent.size)
+    with progress_bar("Conditioning", num_draws) as bar:
+        for start in range(0, num_draws, width):
+            part = slice(start, min(start + width, num_draws))
+            u = posterior.draw(part.stop - start, rng)
+            if transitions:
+                u, turned[part] = refinement.refine(posterior, u, transitions, rng)
+            data = _reproduce(posterior, u)
+            missed = np.maximum(missed, _misses(posterior, exact, data))
+            draws[part] = latent.fields(data)
+            bar.update(part.stop - start)
+
+    if (count := np.count_nonzero(missed)) > 0:
+        warn(
+            f"The draws miss {count:,} exact observations, by up to {np.max(missed):.3g}: these contradict one another "
+            "or the field's bounds, or are too hard to meet. Check them, or give them some noise."
+        )
+    if refine and np.median(turned) < 1:
+        warn(f"The sampler mixed poorly, so refine={refine} left the draws approximate; ask for more transitions.")
+    return draws
 
 
-class _QuarterTurn(HMC):
-    """HMC for a target near the standard normal, where a quarter of an orbit leads to an independent state.
+def _count_transitions(posterior: Posterior, refine: int | None) -> int:
+    num_unknown = posterior.kriging.is_free.sum()
+    if posterior.is_gaussian or not num_unknown:
+        return 0
+    is_curved = not posterior.rows.is_exact and (posterior.rows.sd == 0).any()
+    if refine and is_curved:
+        raise ValueError("refine cannot keep exact sums of a skewed or bounded field; give them noise, or omit refine.")
+    return _TRANSITIONS * int(num_unknown <= _MOST_REFINED and not is_curved) if refine is None else refine
 
-    NUTS would spend three times as many gradients on finding that out.
+
+def _reproduce(posterior: Posterior, u: np.ndarray) -> np.ndarray:
+    """The draws in the data's units, with the little that the solvers left of exact observations spread over cells.
+
+    A cell takes its share by how much it can vary, so a dry one stays dry.
     """
+    field, rest = posterior.field, posterior.rows.observations
 
-    @property
-    def num_steps(self) -> int:
-        return min(max(round(math.pi / 2 / self.step_size), 1), _MOST_LEAPFROG_STEPS)
+    def to_data(table: np.ndarray) -> np.ndarray:
+        return as_table(field.limits.clamp(field.unclamped(field.fields(table))))
+
+    data, exact = to_data(u), rest.take(rest.noise == 0)
+    if len(exact):
+        operator, down, up = exact.operator, np.abs(data - to_data(u - 1)), np.abs(to_data(u + 1) - data)
+        room = np.minimum(down, up) * posterior.kriging.is_free[:, None]
+        diagonal = operator.power(2) @ room
+        scale = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+        misfit = exact.values[:, None] - operator @ data
+        tolerance = 1e-10 * np.sqrt(room.mean())
+        shares, _ = conjugate_gradients(
+            lambda table: operator @ (room * (operator.T @ table)), scale.__mul__, misfit, tolerance, steps=100
+        )
+        data = data + room * (operator.T @ shares).clip(-1, None if (up >= down).all() else 1)
+    at_atom = ~np.isnan(posterior.known)
+    data[at_atom] = as_table(field.limits.clamp(field.fields(posterior.known[:, None])))[at_atom]
+    sources = field.triangular.sources
+    return data if sources is None else data.reshape(-1, len(sources), u.shape[1])[:, sources].reshape(u.shape)
 
 
-def _run_chain(potential: Callable[[Tensor], Tensor], start: Tensor, num_draws: int) -> Tensor:
-    kernel = _QuarterTurn(
-        potential_fn=lambda state: potential(state["white"]),
-        step_size=len(start) ** -0.25,
-        adapt_mass_matrix=False,
-        target_accept_prob=0.7,
-    )
-    warmup = max(_LEAST_WARMUP, num_draws // 5)
-    with torch.enable_grad(), progress_bar("Conditioning", warmup + num_draws) as bar:
-        options = {"initial_params": {"white": start}, "hook_fn": lambda *_: bar.update(), "disable_progbar": True}
-        mcmc = MCMC(kernel, num_draws, warmup, **options)
-        mcmc.run()
-    states = mcmc.get_samples()["white"].detach()
-    if num_draws >= _DRAWS_TO_JUDGE:
-        has_moved = states.diff(dim=0).any()
-        effective = float(effective_sample_size(states[None]).median()) if has_moved else 1.0
-        if effective < _LEAST_EFFICIENCY * num_draws:
-            warn(
-                f"The sampler mixed poorly: its {num_draws} draws are worth about {effective:.0f} independent ones, "
-                "so their spread may be too small. Ask for more draws and thin them."
-            )
-    return states
+def _misses(posterior: Posterior, exact: Observations, data: np.ndarray) -> np.ndarray:
+    """By how much the draws miss each exact observation, or 0 where that is negligible."""
+    misfit, weights = np.abs(exact.operator @ data - exact.values[:, None]).max(axis=1), abs(exact.operator)
+    allowed = _MISSED * np.abs(posterior.rows.slopes)
+    if posterior.field.limits.atoms != (None, None):
+        allowed = np.maximum(allowed, SLACK * posterior.field.limits.scale)
+    return np.where(misfit <= weights @ allowed, 0.0, misfit)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..autoregression import checks
-from ..distributions.censored import CensoredMap, split_limits
-from ..distributions.imputation import Evidence, integrate_hidden
+from ..distributions.censored import CensoredMap, latent_field, unbatched
 from ..distributions.transport_map import TransportMap
+from ..hidden.annealing import integrate_hidden
 from ..margins.limits import MISSING
 
 
@@ -50,14 +50,14 @@ def score(field: TransportMap | CensoredMap, values: Tensor, *, seed: int = 0) -
         >>> result.num_values.tolist(), result.exact
         ([8, 9], False)
     """
-    latent, limits = split_limits(field)
+    latent = unbatched(latent_field(field))
     values = checks.as_values(values, "values")
     if values.shape[1:] != field.event_shape or len(values) == 0:
         expected = ", ".join(map(str, field.event_shape))
         raise ValueError(f"values has shape {tuple(values.shape)}; pass one or more fields, as (members, {expected}).")
-    evidence = Evidence.read(latent, limits, values, "values")
-    log_prob, normal_scores = integrate_hidden(latent, evidence, seed)
-    counted = torch.as_tensor((evidence.kinds != MISSING) & field.modelled, device=log_prob.device)
+    reading = latent.read(values, "values")
+    log_prob, normal_scores = integrate_hidden(latent, reading, seed)
+    counted = torch.as_tensor((reading.kinds != MISSING) & field.modelled, device=log_prob.device)
     normal_scores = normal_scores.to(values.dtype).masked_fill_(~counted, torch.nan)
     num_values = torch.stack([member.count_nonzero() for member in counted])
-    return Score(log_prob, num_values, not evidence.kinds.any(), normal_scores)
+    return Score(log_prob, num_values, not reading.kinds.any(), normal_scores)

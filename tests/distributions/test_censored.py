@@ -116,9 +116,14 @@ def test_forecast_from_a_dry_day_and_a_gap(gaussian):
 
 
 def test_forecast_from_a_complete_past_is_exact_conditioning(gaussian):
-    field = gaussian[0].with_marginal(LogMarginal(Limits(0.0, None, 5.0)))
-    past, noise = torch.tensor([[0.5, 2.0]]).double(), torch.randn(3, 2, 2).double()
-    torch.testing.assert_close(next(sg.forecast(field, past, [noise])), field.prefix_condition(past).transform(noise))
+    field, mean, cov = gaussian
+    field, past = field.with_marginal(LogMarginal(Limits(0.0, None, 5.0))), np.array([0.5, 2.0])
+    expected = given(mean, cov, np.r_[np.log(past), np.zeros(4)], np.arange(6) < 2)
+    # The logarithm of a forecast is affine in the noise: no noise gives its mean, and unit noises a root.
+    (draws,) = sg.forecast(field, past[None], [torch.eye(5, dtype=torch.float64)[:, 1:].reshape(5, 2, 2)])
+    centre, *moved = draws.log().flatten(1).numpy()
+    np.testing.assert_allclose(centre, expected[0])
+    np.testing.assert_allclose((moved - centre).T @ (moved - centre), expected[1])
 
 
 def test_works_in_a_plate_and_survives_saving(gaussian):

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft
 
-from ...distributions.gibbs import SparseGaussian
 from ...geometry import maximin_order, nearest_earlier
+from ...hidden.gaussian import SparseGaussian
 
 _MOST_INPUTS = 24
 _ROWS_PER_INPUT = 6

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import pyro_stargp as sg
-from pyro_stargp.inference import conditioning
+from pyro_stargp.inference import refinement
 
 TIMES, PLACES = 2, 6
 SITES, DAYS = np.linspace(0, 1, PLACES) ** 1.3, np.arange(TIMES)[:, None]
@@ -120,9 +120,9 @@ def test_all_or_nothing_may_be_observed(field):
 
 
 def test_a_chain_that_is_stuck_is_reported(field, monkeypatch):
-    monkeypatch.setattr(conditioning._QuarterTurn, "sample", lambda self, state: state)
+    monkeypatch.setattr(refinement, "_energy", lambda _, u: (np.full(u.shape[1], np.nan), np.zeros_like(u)))
     with pytest.warns(UserWarning, match="mixed poorly"):
-        sg.condition(field, observe({0: 1.0}), num_draws=40)
+        sg.condition(field, observe({0: 1.0}), num_draws=4, refine=2)
 
 
 @pytest.mark.parametrize(
@@ -133,6 +133,11 @@ def test_a_chain_that_is_stuck_is_reported(field, monkeypatch):
         ({"noise": -1.0}, "negative"),
         ({"noise": torch.ones(PLACES + 1)}, "noise has shape"),
         ({"num_draws": 0}, "at least 1"),
+        ({"refine": -1}, "at least 0"),
+        ({"operator": np.ones((2, PLACES))}, r"pass \(k, 12\)"),
+        ({"operator": np.ones((2, TIMES * PLACES))}, "one for each operator row"),
+        ({"operator": np.zeros((1, TIMES * PLACES)), "observations": [1.0]}, "Row 0 of operator is all zeros"),
+        ({"operator": np.full((1, TIMES * PLACES), np.nan), "observations": [1.0]}, "operator holds NaN"),
         ({"field": None}, "pass a TransportMap"),
     ],
 )
@@ -141,9 +146,6 @@ def test_bad_input_is_refused(field, changes, message):
         sg.condition(**({"field": field, "observations": observe({0: 1.0})} | changes))
 
 
-def test_batches_and_fields_too_large_are_refused(field):
+def test_batches_are_refused(field):
     with pytest.raises(ValueError, match="one map at a time"):
         sg.condition(field.expand([2]), observe({0: 1.0}))
-    long = sg.fit(STRUCTURE, gaussian_fields(20), share=True).extend(10_000)
-    with pytest.raises(ValueError, match="60,000 values are unknown"):
-        sg.condition(long, torch.full(long.event_shape, torch.nan))

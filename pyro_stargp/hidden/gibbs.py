@@ -1,52 +1,17 @@
 """Censored and missing values under a sparse Gaussian autoregression: a Gibbs sampler and the evidence."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from .._jit import kernel
 from ..margins.limits import MISSING, OBSERVED
+from .gaussian import SparseGaussian
 
 # Reflecting a value about its conditional mean (Adler, 1981) crosses a smooth dry patch or hole in far fewer sweeps.
 _REFLECTION = -0.85
 _VALUES_PER_CALL = 2**21
-
-
-@dataclass(frozen=True)
-class SparseGaussian:
-    """The Gaussian density under which `whiten @ x − offset` is standard normal.
-
-    Attributes:
-        whiten: Square and triangular in `order`. An empty row is a value that is not modelled.
-        offset: One entry per row.
-        order: The modelled values, each after its inputs.
-    """
-
-    whiten: sparse.csc_array
-    offset: np.ndarray
-    order: np.ndarray
-
-    @classmethod
-    def from_weights(
-        cls, targets: np.ndarray, inputs: np.ndarray, weights: np.ndarray, sd: np.ndarray, mean: np.ndarray
-    ) -> "SparseGaussian":
-        """Build (x − mean)[targets] = Σ weights (x − mean)[inputs] + sd N(0, 1); an input of −1 is absent."""
-        columns = np.column_stack([targets, inputs])
-        entries = np.column_stack([np.ones(len(targets)), -weights]) / sd[:, None]
-        present = columns >= 0
-        rows = np.repeat(targets, present.sum(1))
-        whiten = sparse.csc_array((entries[present], (rows, columns[present])), shape=(len(mean), len(mean)))
-        return cls(whiten, whiten @ mean, targets)
-
-    def residuals(self, values: np.ndarray) -> np.ndarray:
-        return self.whiten @ values - self.offset[:, None]
-
-    def log_prob(self, values: np.ndarray) -> np.ndarray:
-        """Return the log density of each column."""
-        constant = np.log(self.whiten.diagonal()[self.order] / math.sqrt(2 * math.pi)).sum()
-        return constant - 0.5 * np.square(self.residuals(values)).sum(0)
 
 
 class Chains:
@@ -121,8 +86,7 @@ class Chains:
         centres: np.ndarray | None = None,
         beta: float = 1.0,
     ) -> np.ndarray:
-        whiten = model.whiten
-        matrix = whiten.indptr.astype(np.int64, copy=False), whiten.indices.astype(np.int32, copy=False), whiten.data
+        matrix = model.columns
         state = self.values, residuals, self.limits, self.kinds
         centres = self.limits if centres is None else centres
         distance = np.zeros(self.values.shape[1])

@@ -1,0 +1,60 @@
+"""Continuing a past that holds gaps and atoms."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..autoregression import checks
+from .field import LatentField
+
+# Draws of a past come in groups with seeds of their own, so that a draw does not depend on how many follow it.
+_GROUP = 16
+# The last few time steps decide a forecast, so they get most of the sweeps.
+_RECENT_FRAMES, _RECENT_SWEEPS, _EARLY_SWEEPS = 4, 80, 20
+
+
+def continue_past(field: LatentField, past: Tensor, pieces: Iterator[Tensor], seed: int) -> Iterator[Tensor]:
+    """Map consecutive pieces of standard normals to what follows `past`, each draw from its own completion of it."""
+    if (first := next(pieces, None)) is None:
+        return
+    completed = complete_past(field, past, len(first), seed)
+    pieces, triangular = chain([first], pieces), field.triangular
+    if triangular.can_extend:
+        draws = triangular.resized(completed.shape[1] + 1).given(completed.squeeze(0)).stream(pieces)
+    else:
+        draws = map(triangular.given(completed.squeeze(0)), pieces)
+    yield from map(field.to_data, draws)
+
+
+def complete_past(field: LatentField, past: Tensor, num_draws: int, seed: int) -> Tensor:
+    """Draw the latent values of the first frames given `past`, which is (t, *rest) or (num_draws, t, *rest).
+
+    Returns:
+        (num_draws, t, *rest) in float64, or (1, t, *rest) where one past is given and nothing in it is hidden.
+    """
+    past, num_axes = checks.as_values(past, "past"), len(field.shape)
+    checks.check_trailing_shape(past, field.shape[1:], "past")
+    if past.dim() < num_axes or past.shape[:-num_axes] not in ((), (1,), (num_draws,)):
+        raise ValueError(f"past has shape {tuple(past.shape)}; pass (times, ...), or one such past for each draw.")
+    past = past[None] if past.dim() == num_axes else past
+    num_frames = past.shape[1]
+    field = field.resized(max(num_frames + 1, field.shape[0]))
+    reading = field.read(past, "past")
+    if not reading.kinds.any():
+        return field.tensor(reading.latent.astype(np.float64))
+
+    field = field.resized(num_frames)
+    model = field.gaussian()
+    recent = max(num_frames - _RECENT_FRAMES, 0) * (field.size // num_frames)
+    groups = []
+    for start in range(0, num_draws, _GROUP):
+        members = np.arange(start, start + _GROUP) % len(past)
+        chains = field.chains(reading, members, np.random.default_rng([seed, start]))
+        chains.start(model)
+        chains.run(model, _EARLY_SWEEPS)
+        chains.run(model, _RECENT_SWEEPS, first=recent)
+        groups.append(field.triangular.unstandardize(field.fields(chains.values)))
+    return torch.cat(groups)[:num_draws]
