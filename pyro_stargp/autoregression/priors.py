@@ -11,6 +11,7 @@ from ..regression import Prior
 
 # A kernel constant this large acts as a flat prior on the intercept, to six digits.
 FLAT_INTERCEPT = 1e6
+# With less noise beside the kernel, rows that repeat would leave float64 too few digits to factor them.
 _LOG_LEAST_NOISE_SHARE = math.log(1e-7)
 
 

@@ -1,5 +1,7 @@
 """The one rule for choosing between two models."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 
@@ -28,3 +30,9 @@ def prefers(simple: np.ndarray, rich: np.ndarray) -> bool:
         return True
     gains = simple - rich
     return len(gains) > 1 and bool(gains.mean() > gains.std(ddof=1) / np.sqrt(len(gains)))
+
+
+def simplest_adequate(losses: Sequence[np.ndarray]) -> int:
+    """The index of the first model, in order of simplicity, over which the best of all is not preferred."""
+    best = losses[int(np.nan_to_num([np.mean(loss) for loss in losses], nan=np.inf).argmin())]
+    return next(index for index, loss in enumerate(losses) if not prefers(loss, best))

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..margins.standardization import Standardization
 from ..regression import Rows
 
+# 16 MB of float64: small beside any memory, and large beside the overhead of a call.
 CHUNK_VALUES = 2**21
 
 

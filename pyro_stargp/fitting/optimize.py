@@ -12,7 +12,9 @@ from .._progress import progress_bar
 
 Objective = Callable[[Tensor], Tensor]
 
+# Sound searches take a few dozen steps; this ends one that wanders.
 _MAX_STEPS = 200
+# Each is a pass over many points, and from the rough maximum two or three are enough.
 _MAX_NEWTON_STEPS = 6
 
 

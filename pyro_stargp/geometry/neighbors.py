@@ -25,6 +25,7 @@ from .tree import (
     unit_of_length,
 )
 
+# A compiled call cannot be interrupted, so each is kept to a fraction of a second.
 _NEIGHBORS_PER_CALL = 120_000
 # Multiples of the typical squared radius to try in turn.
 _WIDENINGS = (1.3, 3.0, np.inf)

@@ -13,6 +13,7 @@ from .._progress import progress_bar
 from .coordinates import Coordinates, read_coordinates
 from .tree import CHILD, START, STOP, TIED, Tree, box_distance, build_tree, point_distance, precedes, unit_of_length
 
+# A compiled call cannot be interrupted, so each is kept to a fraction of a second.
 _SLOTS_PER_CALL = 100_000
 # A round takes the gaps down to this share of the widest.
 _ROUND = 0.5

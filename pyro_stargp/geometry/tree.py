@@ -18,7 +18,9 @@ TIED = 1 + 1e-8
 # and LOWEST is the lowest original row among its points.
 START, STOP, CHILD, LOWEST = range(4)
 
+# Scanning so many points costs about as much as descending further.
 LEAF_SIZE = 32
+# A compiled call cannot be interrupted, so each is kept to a fraction of a second.
 _POINTS_PER_CALL = 10_000_000
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pyro_stargp.fitting.choice import prefers
+from pyro_stargp.fitting.choice import prefers, simplest_adequate
 
 
 def test_the_rule_is_a_paired_t_statistic_above_one():
@@ -22,6 +22,13 @@ def test_the_simpler_model_stays_without_evidence():
 def test_a_model_that_fails_loses(failure):
     assert prefers([1.0, failure], [9.0, 9.0])
     assert not prefers([9.0, 9.0], [1.0, failure])
+
+
+def test_the_simplest_model_within_a_standard_error_of_the_best_is_chosen():
+    best = np.array([1.0, 2.0, 3.0, 4.0])
+    close = best + np.array([0.5, -0.4, 0.3, -0.3])
+    assert simplest_adequate([best * np.nan, best + 1, close, best + 0.5, best]) == 2
+    assert simplest_adequate([best + 1, best + 0.5, best]) == 2
 
 
 def test_losses_must_be_paired():

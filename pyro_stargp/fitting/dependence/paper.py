@@ -20,11 +20,14 @@ from ..optimize import maximize, polish
 from ..sample import PartitionedSample, Sample, evenly_spaced, stratified_positions
 from .theta import Search, neighbors_that_matter
 
+# The first sample brings six parameters near their optimum; beyond the second, θ no longer moves.
 _SEARCH_POINTS = 2_000
 _POLISH_POINTS = 100_000
 # In nats. Less than this, or than one nat in all, is not worth another pass over the points.
 _LEAST_GAIN_PER_VALUE = 2e-6
+# Noise of a quarter of one per cent of the standard deviation, less than any real field leaves.
 _COLLAPSED_LOG_NOISE = -12.0
+# Sound fits leave up to about this share outside their 90% intervals.
 _COLLAPSED_SHARE = 0.16
 
 

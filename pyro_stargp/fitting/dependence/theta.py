@@ -13,6 +13,7 @@ from ...distributions import Hyperparameters
 from ..optimize import Objective, Optimum
 from ..sample import PartitionedSample, Sample
 
+# As published.
 _SMALLEST_DAMPING = 0.01
 
 # name: (start, lowest, highest). The first two power laws are pinned at the typical spacing, not at spacing 1, which
@@ -25,6 +26,7 @@ _THETA = {
     "q": (-1.0, -6.0, 2.0),
     "gamma": (0.0, -5.0, 8.0),
 }
+# The same for the prior's strength. Past all these bounds the likelihood is level.
 _VARIANT = {
     "linear": (-2.0, -15.0, 6.0),
     "linear2": (0.0, -2.0, 2.0),

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 import torch
@@ -11,17 +10,17 @@ from torch import Tensor
 
 from ...geometry.cycles import dominant_period
 from ...margins.standardization import Standardization
+from ..choice import simplest_adequate
 from ..members import Members
 from .time_basis import TimeBasis, time_bases
 
-T = TypeVar("T")
-
-# A richer shape must gain this many nats per held-out value over the best simpler one.
-_WORTHWHILE_GAIN = 0.005
+# Each fold trains on three quarters of the members, or seven eighths of one record; more would only cost time.
 _MOST_FOLDS = 4
 # How much of a place's own course of the log variance is kept; the rest is the course common to all places.
 _OWN_SHARES = (0.0, 0.5, 0.85)
+# A level and six harmonics: a scale has no finer course that data could show.
 _MOST_SPREAD_COEFFICIENTS = 13
+# The usual rule of thumb for a regression.
 _VALUES_PER_COEFFICIENT = 10
 # A place keeps a mean for each time where the common shape misses it by this many times its sampling variance.
 _CLEAR_MISFIT = 5.0
@@ -64,7 +63,7 @@ def choose_pooling(series: Tensor, neighbors: Tensor, times: np.ndarray, period:
     bases = [basis for basis in time_bases(times, periods) if len(series) > 1 or _suits_one_record(basis, len(times))]
 
     both = torch.cat([series, contrasts], dim=-1)
-    mean = _simplest_adequate(bases, [_mean_loss(both, basis) for basis in bases])
+    mean = bases[simplest_adequate([_mean_losses(both, basis) for basis in bases])]
     squares = _unit_variance(series - _project(series.mean(dim=0), mean), centre=False).square()
     options = [(bases[0], 0.0)] + [(basis, share) for share in _OWN_SHARES for basis in bases[1:]]
     # Members centred on one mean are not independent, so cross-validation alone would allow too much.
@@ -74,7 +73,7 @@ def choose_pooling(series: Tensor, neighbors: Tensor, times: np.ndarray, period:
         for basis, share in options
         if basis.size(len(times)) <= (most if share else _MOST_SPREAD_COEFFICIENTS)
     ]
-    spread = _simplest_adequate(options, [_spread_loss(squares, *option) for option in options])
+    spread = options[simplest_adequate([_spread_losses(squares, *option) for option in options])]
     return Pooling(mean, *spread)
 
 
@@ -129,14 +128,6 @@ def _suits_one_record(basis: TimeBasis, num_frames: int) -> bool:
     return size == 1 or (size <= num_frames / 8 and (basis.period is not None or size <= 4))
 
 
-def _simplest_adequate(options: list[T], losses: list[float]) -> T:
-    best = 0
-    for index, loss in enumerate(losses):
-        if loss < losses[best] - _WORTHWHILE_GAIN:
-            best = index
-    return options[best]
-
-
 def _project(values: Tensor, basis: TimeBasis, frames: Tensor | None = None) -> Tensor:
     """The least-squares fit of a basis to values (frames, places), from the given frames or from all."""
     if basis.columns is None:
@@ -160,20 +151,25 @@ def _folds(values: Tensor) -> Iterator[tuple[Tensor, Tensor | None, Tensor, Tens
             yield values[0], stretch != fold, values[:, stretch == fold], stretch == fold
 
 
-def _mean_loss(values: Tensor, basis: TimeBasis) -> float:
-    """The Gaussian log loss of held-out values, each place with its own variance."""
-    errors = torch.zeros_like(values[0, 0])
-    for training, frames, held_out, at in _folds(values):
-        errors += (held_out - _project(training, basis, frames)[at]).square().sum(dim=(0, 1))
-    return (errors + 1e-12).log().mean().item() / 2
+def _mean_losses(values: Tensor, basis: TimeBasis) -> np.ndarray:
+    """The Gaussian log loss of each held-out member or stretch, each place with its own variance."""
+    squares = torch.cat(
+        [
+            (held_out - _project(training, basis, frames)[at]).square().mean(dim=1)
+            for training, frames, held_out, at in _folds(values)
+        ]
+    )
+    variance = squares.mean(dim=0) + 1e-12
+    return (variance.log() + squares / variance).mean(dim=1).cpu().numpy() / 2
 
 
-def _spread_loss(squares: Tensor, basis: TimeBasis, own_share: float) -> float:
-    total = 0.0
+def _spread_losses(squares: Tensor, basis: TimeBasis, own_share: float) -> np.ndarray:
+    """The Gaussian log loss of each held-out member or stretch, under this course of the variance."""
+    losses = []
     for training, frames, held_out, at in _folds(squares):
         course = _log_course(training / training.mean(dim=0).clamp(min=1e-12), basis, own_share, frames)[at]
-        total += (len(held_out) * course.expand_as(held_out[0]) + held_out.sum(dim=0) / course.exp()).sum().item()
-    return total / squares.numel() / 2
+        losses.append((course + held_out / course.exp()).mean(dim=(1, 2)))
+    return torch.cat(losses).cpu().numpy() / 2
 
 
 def _log_course(ratios: Tensor, basis: TimeBasis, own_share: float, frames: Tensor | None = None) -> Tensor:

@@ -19,6 +19,7 @@ MARGINALS = ("auto", "identity", "log", "flexible")
 
 # Milder skewness, as in temperature, is left to the map: a transform would bend the close ties between neighbours.
 _CLEAR_SKEWNESS = 0.7
+# With fewer values, a place's own quantiles would be shrunk all the way to the common ones.
 _LEAST_ROWS_A_PLACE = 20
 
 

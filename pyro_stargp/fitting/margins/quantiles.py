@@ -11,10 +11,13 @@ from ...margins.marginals import SplineMarginal
 from ..members import Members
 from ..sample import evenly_spaced
 
+# Knots about 0.6 standard deviations apart follow a smooth distribution, and each step still has values to learn from.
 _SIDE_KNOTS = 5
+# One value in 1,500 lies beyond; farther out, quantiles are too noisy to be knots.
 _OUTER_SCORE = 3.2
 # Weather persists, so a place's values tell less than as many independent ones would.
 _DEPENDENCE = 2.0
+# Enough to put over a thousand values beyond the outermost knot, in 16 MB.
 _POOLED_VALUES = 2**21
 
 

@@ -10,10 +10,15 @@ from ...margins.limits import NOISE, SLACK, Limits
 from ..members import Members
 from .bounds import Bounds, LikelyBounds, check_bounds
 
+# Enough to see the least share of an atom hundreds of times, and quick to sort.
 _SAMPLE_VALUES = 2**17
+# However long the record, so many places keep one odd station from deciding.
 _LEAST_PLACES = 32
+# Enough for a standard error, and few enough that each block outlasts the weather's memory.
 _BLOCKS = 20
+# Rounding alone can tie a smaller share of the values at their extreme.
 _ATOM_SHARE = 0.005
+# Those of amounts, fractions and percentages.
 _ROUND_BOUNDS = (0.0, 1.0, 100.0)
 
 
