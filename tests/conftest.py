@@ -15,6 +15,7 @@ DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", 'slow: takes more than a second or two; leave out with -m "not slow"')
     if config.getoption("numprocesses", None):
         # The workers inherit this. Idle threads would otherwise spin on the cores that the other worker needs.
         os.environ.update(OMP_WAIT_POLICY="PASSIVE", OPENBLAS_NUM_THREADS="1")

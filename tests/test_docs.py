@@ -6,7 +6,6 @@ The blocks of a page run in sequence, in one namespace and an empty folder, so a
 import doctest
 import importlib
 import os
-import pkgutil
 import random
 import re
 import shlex
@@ -20,12 +19,15 @@ import pyro
 import pytest
 import torch
 
-import pyro_stargp
 from pyro_stargp import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("tutorials/*.md"))]
-MODULES = [module.name for module in pkgutil.walk_packages(pyro_stargp.__path__, "pyro_stargp.")]
+MODULES_WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted(ROOT.glob("pyro_stargp/**/*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
 
 FENCE = re.compile(r"^ *```(\w*).*\n((?:.*\n)*?) *```$", re.MULTILINE)
 SHELLS = ("sh", "bash", "console")
@@ -93,6 +95,7 @@ def fresh_session(tmp_path, monkeypatch):
     torch.set_rng_state(generators[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_page_runs(page, tmp_path):
     run_page(page)
@@ -101,9 +104,12 @@ def test_page_runs(page, tmp_path):
         assert sorted(shown) == sorted(picture.name for picture in tmp_path.glob(f"{page.name[0]}-*.png"))
 
 
-@pytest.mark.parametrize("name", MODULES)
+@pytest.mark.parametrize("name", MODULES_WITH_EXAMPLES)
 def test_docstring_examples_run(name):
-    assert doctest.testmod(importlib.import_module(name)).failed == 0
+    failed, attempted = doctest.testmod(module := importlib.import_module(name))
+    assert failed == 0
+    # Examples behind a decorator that hides the docstring would be passed over.
+    assert attempted == Path(module.__file__).read_text(encoding="utf-8").count(">>> ")
 
 
 @pytest.mark.parametrize(
