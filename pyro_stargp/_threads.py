@@ -111,7 +111,7 @@ def serial_libraries() -> Iterator[None]:
 @contextmanager
 def threaded_torch() -> Iterator[None]:
     """Give torch the caller's threads back within `serial_libraries`, for calls that are large enough to gain."""
-    with _torch_threads(num_threads()):
+    with ExitStack() if _caller.threads is None else _torch_threads(_caller.threads):
         yield
 
 

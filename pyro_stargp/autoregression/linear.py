@@ -59,10 +59,10 @@ def linearize(autoregression: Autoregression, window: Window, frames: Tensor) ->
 def _linear_part(regressions: Regressions, degrees: float) -> tuple[Tensor, Tensor]:
     """Posterior mean weights and predictive variance, had the kernel been linear."""
     prior, design, table = regressions.prior, regressions.design, regressions.table
-    ranks = torch.arange(1, design.inputs.shape[1] + 1, device=table.device)
+    remoteness = torch.tensor(design.remoteness, device=table.device)
     # Near r = 0, (1 + r) exp(−r) ≈ 1 − r²/2, which adds a linear kernel of size 1/length².
     amplitude = prior.linear + prior.nonlinear / prior.length**2
-    spread = amplitude.sqrt()[:, None] * torch.exp(-ranks * prior.decay[:, None])
+    spread = amplitude.sqrt()[:, None] * torch.exp(-remoteness * prior.decay[:, None])
     mean = torch.zeros_like(spread) if prior.weights is None else prior.weights
     num_rows = table.shape[1]
     if num_rows == 0:

@@ -42,10 +42,7 @@ def evenly_spaced(total: int, size: int) -> np.ndarray:
 
 def compact(design: Design, rows: Rows | None, members: Members, units: Standardization) -> tuple[Design, Tensor]:
     """Renumber a design so that it reads a small table of its own, with one column for each training row."""
-    points = np.unique(np.concatenate([design.targets, design.inputs[design.inputs >= 0]]))
-    number = np.full(points[-1] + 2, -1, dtype=np.int32)
-    number[points] = np.arange(len(points))
-    renumbered = Design(number[design.targets], number[design.inputs])
+    renumbered, points = design.compact()
     if rows is None:
         return renumbered, members.standardized(units, points)
     shifts, frame_of_row = np.unique(rows.shifts, return_inverse=True)

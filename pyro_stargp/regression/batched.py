@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from .._threads import threaded_torch
 from . import dense
 from .cache import FactorCache
-from .design import Design, Rows
+from .design import Design
 from .prior import Prior
 
 # Entries in the largest tensor of a chunk: small enough for a CPU's cache, large enough to keep a GPU busy.
@@ -29,20 +30,21 @@ class Chunk(NamedTuple):
 class BatchedEngine:
     """Implements `Regressions` with batched torch calls and ordinary autograd."""
 
-    def __init__(self, design: Design, prior: Prior, table: Tensor, rows: Rows, cache: FactorCache) -> None:
+    def __init__(self, design: Design, prior: Prior, table: Tensor, cache: FactorCache) -> None:
         self.design, self.prior, self.table, self.cache = design, prior, table, cache
-        self.row_shifts, self.row_columns = self._to_device(rows.shifts), self._to_device(rows.columns)
-        self.targets, self.inputs = design.remember(
-            table.device, lambda: (self._to_device(design.targets), self._to_device(design.inputs))
+        self.targets, self.inputs, self.remoteness = design.remember(
+            table.device, lambda: tuple(map(self._to_device, (design.targets, design.inputs, design.remoteness)))
         )
 
+    @threaded_torch()
     def evidence(self) -> Tensor:
         def of_chunk(chunk: Chunk) -> Tensor:
-            return dense.factorize(self._prior(chunk), *self._training_data(chunk)).evidence
+            return self._factorize(chunk, self._prior(chunk)).evidence
 
         size = self._chunk_size(0)
         return torch.cat([_call(of_chunk, len(self.design) > size, chunk) for chunk in self._chunks(size)])
 
+    @threaded_torch()
     def predict(self, values: Tensor, shifts: np.ndarray) -> tuple[Tensor, Tensor]:
         cache_it, offsets = self.cache.room("predict", 1) > 0, self._to_device(shifts)
 
@@ -52,6 +54,7 @@ class BatchedEngine:
         size = self._chunk_size(len(shifts) * values.shape[1])
         return _join([_call(of_chunk, len(self.design) > size, chunk) for chunk in self._chunks(size)])
 
+    @threaded_torch()
     def draw(self, values: Tensor, innovations: Tensor, shifts: np.ndarray, known: np.ndarray) -> Tensor:
         values, keep = values.clone(), self._to_device(known)
         for step, chunk, points, loc, scale in self._walk(values, shifts, known):
@@ -62,11 +65,12 @@ class BatchedEngine:
             values[points] = values[points].where(kept, drawn)
         return values
 
+    @threaded_torch()
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         parts = []
         for chunk in self._chunks(self._chunk_size(0)):
-            prior, (x, y) = self._prior(chunk), self._training_data(chunk)
-            parts.append(dense.leave_one_out(prior, dense.factorize(prior, x, y), y))
+            prior, y = self._prior(chunk), self.table[self.targets[chunk.on_device]]
+            parts.append(dense.leave_one_out(prior, self._factorize(chunk, prior), y))
         return _join(parts)
 
     def _walk(self, values: Tensor, shifts: np.ndarray, known: np.ndarray) -> Iterator[tuple]:
@@ -82,7 +86,7 @@ class BatchedEngine:
 
     def _chunk_size(self, queries: int) -> int:
         entries = CPU_CHUNK_ENTRIES if self.table.device.type == "cpu" else DEVICE_CHUNK_ENTRIES
-        width = max(len(self.row_shifts), self.design.num_inputs, 1)
+        width = max(self.table.shape[1], self.design.num_inputs, 1)
         # Rounding up to a power of two lets similar calls share their chunks and factors.
         return max(1, entries // (width * max(width, 1 << (queries - 1).bit_length())))
 
@@ -99,12 +103,11 @@ class BatchedEngine:
     def _prior(self, chunk: Chunk) -> Prior:
         return Prior._make(None if tensor is None else tensor[chunk.on_device] for tensor in self.prior)
 
-    def _training_data(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
-        """Return x (p, n, m) and y (p, n)."""
-        targets, inputs = self.targets[chunk.on_device, None], self.inputs[chunk.on_device, None]
-        rows = inputs.where(inputs >= 0, targets[..., None]) + self.row_shifts[:, None]
-        x = self.table[rows, self.row_columns[:, None]].where(inputs >= 0, 0.0)
-        return x, self.table[targets + self.row_shifts, self.row_columns]
+    def _factorize(self, chunk: Chunk, prior: Prior) -> dense.Factors:
+        targets, inputs = self.targets[chunk.on_device], self.inputs[chunk.on_device]
+        x = self.table[inputs.where(inputs >= 0, targets[:, None])].where(inputs[..., None] >= 0, 0.0).mT
+        remoteness = self.remoteness if len(self.remoteness) == 1 else self.remoteness[chunk.on_device]
+        return dense.factorize(prior, remoteness, x, self.table[targets])
 
     def _read(self, values: Tensor, chunk: Chunk, offsets: Tensor) -> Tensor:
         """Return the inputs (p, shifts, columns, m)."""
@@ -117,7 +120,7 @@ class BatchedEngine:
         tracked = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (self.table, *prior))
         factors = None if tracked else self.cache.entries.get(chunk.key)
         if factors is None:
-            factors = dense.factorize(prior, *self._training_data(chunk))
+            factors = self._factorize(chunk, prior)
             size = sum(tensor.nbytes for tensor in factors)
             # Tensors made in inference mode could never serve a later gradient.
             if cache_it and not (tracked or torch.is_inference_mode_enabled()):

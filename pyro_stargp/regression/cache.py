@@ -6,7 +6,7 @@ from typing import Any
 
 
 class FactorCache:
-    """Detached factors of one (design, prior, table, rows); drop the cache when any of those changes.
+    """Detached factors of one (design, prior, table); drop the cache when any of those changes.
 
     It keeps what fits in `budget_bytes`, and the engines recompute the rest. It fills on its second use, so a single
     call pays no memory. Copies and pickles are empty.

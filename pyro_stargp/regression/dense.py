@@ -11,6 +11,7 @@ from .prior import SMALLEST_PIVOT, Prior
 class Factors(NamedTuple):
     """What predictions need to know of the training data of p regressions."""
 
+    relevance: Tensor  # (p, 1, m)  exp(−decay · remoteness)
     damped: Tensor  # (p, n, m)  u
     cholesky: Tensor  # (p, n, n)  L, with L Lᵀ = G
     whitened: Tensor  # (p, n, 1)  z = L⁻¹e
@@ -19,9 +20,10 @@ class Factors(NamedTuple):
     ok: Tensor  # (p,)  False where the regression failed
 
 
-def factorize(prior: Prior, x: Tensor, y: Tensor) -> Factors:
-    """Factor the regressions of y (p, n) on x (p, n, m)."""
-    damped = _damp(prior, x)
+def factorize(prior: Prior, remoteness: Tensor, x: Tensor, y: Tensor) -> Factors:
+    """Factor the regressions of y (p, n) on x (p, n, m), whose inputs have this remoteness (p or 1, m)."""
+    relevance = torch.exp(-prior.decay[:, None] * remoteness)[:, None]
+    damped = x * relevance
     gram = _covariance(prior, damped, damped) + torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
     cholesky, info = torch.linalg.cholesky_ex(gram)
     whitened = torch.linalg.solve_triangular(cholesky, (y - _prior_mean(prior, x))[..., None], upper=False)
@@ -31,13 +33,13 @@ def factorize(prior: Prior, x: Tensor, y: Tensor) -> Factors:
     ok = (info == 0) & (diagonal.square() > SMALLEST_PIVOT).all(1) & (prior.length > 0)
     ok = ok & sum(prior[:7], evidence).isfinite()
     _stop_gradients_of_failures(ok, x, y, *prior)
-    return Factors(damped, cholesky, whitened, rate, evidence.where(ok, -torch.inf), ok)
+    return Factors(relevance, damped, cholesky, whitened, rate, evidence.where(ok, -torch.inf), ok)
 
 
 def predict(prior: Prior, factors: Factors, x: Tensor) -> tuple[Tensor, Tensor]:
     """Return the predictive location and scale (p, q) at the inputs x (p, q, m)."""
     _stop_gradients_of_failures(factors.ok, x)
-    damped = _damp(prior, x)
+    damped = x * factors.relevance
     solved = torch.linalg.solve_triangular(factors.cholesky, _covariance(prior, factors.damped, damped), upper=False)
     loc = _prior_mean(prior, x) + (solved * factors.whitened).sum(1)
     own = prior.linear[:, None] * damped.square().sum(2) + (prior.nonlinear + prior.constant)[:, None]
@@ -54,11 +56,6 @@ def leave_one_out(prior: Prior, factors: Factors, y: Tensor) -> tuple[Tensor, Te
     miss = solution / precision
     rate = (factors.rate[:, None] - solution * miss / 2).maximum(prior.rate[:, None])
     return _mark_failures(factors.ok, y - miss, (rate / (prior.shape[:, None] - 0.5) / precision).sqrt())
-
-
-def _damp(prior: Prior, x: Tensor) -> Tensor:
-    rank = torch.arange(1, x.shape[2] + 1, dtype=x.dtype, device=x.device)
-    return x * torch.exp(-prior.decay[:, None, None] * rank)
 
 
 def _prior_mean(prior: Prior, x: Tensor) -> Tensor | float:

@@ -28,6 +28,15 @@ def as_indices(name: str, values: ArrayLike, ndim: int, dtype: type = np.int64) 
     return array
 
 
+def _as_remoteness(values: ArrayLike | None, size: int, num_inputs: int) -> np.ndarray:
+    """Return a read-only float64 array with one row for all the regressions, or one for each."""
+    array = np.array(np.arange(1, num_inputs + 1) if values is None else values, dtype=np.float64, order="C", ndmin=2)
+    if array.shape not in ((1, num_inputs), (size, num_inputs)) or not np.isfinite(array).all():
+        raise ValueError(f"remoteness must be finite numbers of shape ({num_inputs},) or ({size}, {num_inputs}).")
+    array.flags.writeable = False
+    return array
+
+
 class Design:
     """The table rows of P regressions. It remembers its plans, so reuse the object.
 
@@ -35,22 +44,25 @@ class Design:
         targets: (P,) the row that each regression explains.
         inputs: (P, m) the rows that it reads; −1 is an absent input, which counts as 0. For drawing, an input that is
             also a target must be the target of an earlier regression.
+        remoteness: (m,) or (P, m), which sets how relevant each input is: the kernel sees it multiplied by
+            exp(−decay · remoteness). By default it is the input's rank, 1 to m.
     """
 
-    def __init__(self, targets: ArrayLike, inputs: ArrayLike) -> None:
+    def __init__(self, targets: ArrayLike, inputs: ArrayLike, remoteness: ArrayLike | None = None) -> None:
         self.targets = as_indices("targets", targets, 1)
         self.inputs = as_indices("inputs", inputs, 2, np.int32)
         if len(self.inputs) != len(self.targets):
             raise ValueError(f"inputs needs one row per target: got {len(self.inputs)} for {len(self.targets)}.")
         if self.targets.min(initial=0) < 0 or self.inputs.min(initial=0) < -1:
             raise ValueError("targets and inputs must be row numbers, 0 or more; only an absent input is -1.")
+        self.remoteness = _as_remoteness(remoteness, *self.inputs.shape)
         self._plans: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:
         return len(self.targets)
 
     def __reduce__(self) -> tuple:
-        return Design, (self.targets, self.inputs)
+        return Design, (self.targets, self.inputs, self.remoteness)
 
     @property
     def num_inputs(self) -> int:
@@ -59,7 +71,21 @@ class Design:
     def take(self, index: Any) -> "Design":
         """Return the design of the regressions at `index`."""
         index = index if isinstance(index, slice) else np.asarray(index)
-        return Design(self.targets[index], self.inputs[index])
+        remoteness = self.remoteness if len(self.remoteness) == 1 else self.remoteness[index]
+        return Design(self.targets[index], self.inputs[index], remoteness)
+
+    def renumber(self, new_rows: Callable[[np.ndarray], np.ndarray]) -> "Design":
+        """Return the same regressions on another table. `new_rows` maps arrays of rows; absent inputs stay absent."""
+        present = self.inputs >= 0
+        inputs = new_rows(np.where(present, self.inputs, self.targets[:, None]))
+        return Design(new_rows(self.targets), np.where(present, inputs, -1), self.remoteness)
+
+    def compact(self) -> tuple["Design", np.ndarray]:
+        """Return the same regressions on a table of only the rows in use, and those rows in ascending order."""
+        rows = np.unique(np.concatenate([self.targets, self.inputs[self.inputs >= 0]]))
+        number = np.empty(rows.max(initial=0) + 1, dtype=np.int32)
+        number[rows] = np.arange(len(rows))
+        return self.renumber(number.take), rows
 
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Return what `compute` gave the first time that `key` was asked for."""
@@ -139,7 +165,10 @@ def _trace(
 
 
 class Rows:
-    """The n training rows: in row r, point i has the value table[i + shifts[r], columns[r]]."""
+    """The n training rows of regressions shared across time: in row r, point i has table[i + shifts[r], columns[r]].
+
+    The engines never see it: they are handed a table with one column for each of these rows.
+    """
 
     def __init__(self, shifts: ArrayLike, columns: ArrayLike) -> None:
         self.shifts = as_indices("shifts", shifts, 1)

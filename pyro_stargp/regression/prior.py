@@ -11,7 +11,7 @@ SMALLEST_PIVOT = 0.5
 class Prior(NamedTuple):
     """Kernel, mean and noise prior of P regressions of a value y on m inputs x.
 
-        u_k      = x_k exp(−k decay),  k = 1..m
+        u_k      = x_k exp(−decay ρ_k),  with ρ the design's `remoteness`
         r        = |u − u'| / length
         K(x, x') = linear u·u' + nonlinear (1 + r) exp(−r) + constant
         e        = y − weights·x,   G = K + I,   rate' = rate + eᵀG⁻¹e / 2

@@ -1,7 +1,5 @@
 """The interface to both engines. It checks every shape and index, because compiled code does not."""
 
-from functools import lru_cache
-
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
@@ -9,7 +7,7 @@ from torch import Tensor
 
 from .batched import BatchedEngine
 from .cache import FactorCache
-from .design import Design, Rows, as_indices
+from .design import Design, as_indices
 from .prior import Prior
 from .simd import VectorEngine
 
@@ -26,8 +24,7 @@ class Regressions:
     Args:
         design: The rows of the table that each regression explains and reads.
         prior: The kernel, mean and noise prior of each regression.
-        table: (points, columns) float64 training data.
-        rows: The training rows; by default every column, unshifted.
+        table: (points, n) float64 training data, with one column for each training row.
         backend: "simd" (Numba, CPU only), "torch" (any device), or "auto" for "simd" wherever it runs.
         cache: Keeps factors between calls.
     """
@@ -37,19 +34,17 @@ class Regressions:
         design: Design,
         prior: Prior,
         table: Tensor,
-        rows: Rows | None = None,
         *,
         backend: str = "auto",
         cache: FactorCache | None = None,
     ) -> None:
         self.design, self.prior, self.table = design, prior, table
         self._check_tensor("table", table, (None, None))
-        self.rows = _every_column(table.shape[1]) if rows is None else rows
-        self._check_rows()
+        self._check_table()
         for name, tensor in zip(Prior._fields, prior, strict=True):
             if tensor is not None:
                 self._check_tensor(name, tensor, design.inputs.shape if name == "weights" else design.targets.shape)
-        self._engine = _choose_engine(backend, table.device)(design, prior, table, self.rows, cache or FactorCache(0))
+        self._engine = _choose_engine(backend, table.device)(design, prior, table, cache or FactorCache(0))
 
     def evidence(self) -> Tensor:
         """Return −log|G|/2 − shape · log rate', of shape (P,). Differentiable in the prior and the table."""
@@ -114,27 +109,20 @@ class Regressions:
                     f"The design and shifts reach rows {lowest} to {highest}, but {name} has {len(table)} rows."
                 )
 
-    def _check_rows(self) -> None:
-        n, columns = len(self.rows), self.rows.columns.tolist()
+    def _check_table(self) -> None:
+        n = self.table.shape[1]
         if n > MAX_ROWS:
             raise ValueError(
                 f"{n:,} training rows per regression need about {128 * n**2 / 1e9:.1f} GB of work space per thread; "
                 f"train on at most {MAX_ROWS:,} replicates (a few hundred are plenty)."
             )
-        if n and (min(columns) < 0 or max(columns) >= self.table.shape[1]):
-            raise ValueError(f"Training columns must lie between 0 and {self.table.shape[1] - 1}.")
-        self._check_reach("the table", self.table, self.rows.shifts)
+        self._check_reach("the table", self.table, np.zeros(1, np.int64))
 
     def _check_queries(self, values: Tensor, shifts: ArrayLike) -> np.ndarray:
         shifts = as_indices("shifts", shifts, 1)
         self._check_tensor("values", values, (None, None))
         self._check_reach("values", values, shifts)
         return shifts
-
-
-@lru_cache(maxsize=8)
-def _every_column(n: int) -> Rows:
-    return Rows(np.zeros(n, np.int64), np.arange(n))
 
 
 def _choose_engine(backend: str, device: torch.device) -> type[BatchedEngine | VectorEngine]:

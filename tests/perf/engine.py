@@ -18,7 +18,7 @@ from pyro_stargp._threads import run_in_pieces
 from pyro_stargp.autoregression.recipe import design_of
 from pyro_stargp.geometry import build_structure
 from pyro_stargp.geometry.stencils import match_resolution
-from pyro_stargp.regression import Design, FactorCache, Prior, Rows
+from pyro_stargp.regression import Design, FactorCache, Prior
 from pyro_stargp.regression.simd.target import TILE, WIDTH
 from tests.regression.cases import Case, random_case
 
@@ -56,7 +56,7 @@ def case_on(design, n, columns):
     table, values, innovations = (
         torch.randn(shape, dtype=torch.float64) for shape in [(points, n), (points, columns), (size, 1, columns)]
     )
-    return Case(design, prior, table, None, values, innovations, np.array([0]))
+    return Case(design, prior, table, values, innovations, np.array([0]))
 
 
 def likelihood(case, backend="simd"):
@@ -128,8 +128,6 @@ def long_series(places=(28, 30), lags=2, shifts=200):
     design = design_of(match_resolution(grid(*places, lags + 1, 30), lags)).take(slice(-size, None))
     for columns in (1, 20):
         case = case_on(design, 160, columns)
-        case.table = torch.randn((lags + 10) * size, 16, dtype=torch.float64)
-        case.rows = Rows(np.arange(160) // 16 * size, np.arange(160) % 16)
         case.values = torch.zeros((lags + shifts) * size, columns, dtype=torch.float64)
         case.innovations = torch.randn(size, shifts, columns, dtype=torch.float64)
         case.shifts = size * np.arange(shifts)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from pyro_stargp.regression import Design, Prior, Regressions, Rows
+from pyro_stargp.regression import Design, Prior, Regressions
 
 
 @dataclass
@@ -13,13 +13,12 @@ class Case:
     design: Design
     prior: Prior
     table: torch.Tensor
-    rows: Rows | None
     values: torch.Tensor
     innovations: torch.Tensor
     shifts: np.ndarray
 
     def regressions(self, backend, cache=None):
-        return Regressions(self.design, self.prior, self.table, self.rows, backend=backend, cache=cache)
+        return Regressions(self.design, self.prior, self.table, backend=backend, cache=cache)
 
     def tensors(self):
         return [self.table, self.values, self.innovations, *(t for t in self.prior if t is not None)]
@@ -34,10 +33,10 @@ class Case:
         return self.map(lambda tensor: tensor.detach().clone().requires_grad_())
 
 
-def random_case(size=11, n=6, m=3, columns=2, frames=1, *, shared=False, weights=True, nested=False, seed=0):
+def random_case(size=11, n=6, m=3, columns=2, frames=1, *, ranked=True, weights=True, nested=False, seed=0):
     """Regressions for `size` places that read earlier places of their frame, any place of the frame before, or nothing.
 
-    With `shared`, the training rows come from several frames; otherwise they are the columns of the table.
+    Unless `ranked`, each input of each regression has a remoteness of its own.
     With `nested`, all but the first three places read no later place in the frame before either.
     """
     rng = np.random.default_rng(seed)
@@ -61,12 +60,10 @@ def random_case(size=11, n=6, m=3, columns=2, frames=1, *, shared=False, weights
         rate=uniform(0.2, 2),
         weights=uniform(-0.3, 0.3, size, m) if weights else None,
     )
-    picks = rng.permutation(3 * n)[:n]
     return Case(
-        Design(size + order, inputs),
+        Design(size + order, inputs, None if ranked else rng.uniform(0, 5, (size, m))),
         prior,
-        normal((4 if shared else 2) * size, n),
-        Rows(picks % 3 * size, picks // 3) if shared else None,
+        normal(2 * size, n),
         normal((frames + 1) * size, columns),
         normal(size, frames, columns),
         size * np.arange(frames),

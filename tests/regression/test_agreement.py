@@ -17,7 +17,7 @@ SHAPES = st.fixed_dictionaries(
         "m": st.integers(0, 9),
         "columns": st.integers(1, 12),
         "frames": st.integers(1, 4),
-        "shared": st.booleans(),
+        "ranked": st.booleans(),
         "weights": st.booleans(),
         "nested": st.booleans(),
         "seed": st.integers(0, 1000),
@@ -48,7 +48,7 @@ def test_engines_agree_on_partly_known_draws(shape, share):
 @pytest.mark.parametrize("nested", [False, True])
 @pytest.mark.parametrize("budget", [0, 100_000, 2**30])
 def test_results_do_not_depend_on_threads_pieces_or_cache(monkeypatch, nested, budget):
-    case = random_case(size=300, n=12, m=4, columns=13, frames=4, shared=True, nested=nested)
+    case = random_case(size=300, n=12, m=4, columns=13, frames=4, ranked=False, nested=nested)
     expected = everything(case, "simd")
     for name, value in {
         "SHORTEST_PIECE": 1,

@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy import stats
 
-from pyro_stargp.regression import Design, Prior, Regressions, Rows
+from pyro_stargp.regression import Design, Prior, Regressions
 from tests.regression.cases import random_case
 
 ALPHA = 2 + 1 / 16
@@ -67,34 +67,33 @@ def test_reference_scores_and_draws(reference, backend, device):
 
 def test_evidence_is_a_multivariate_t(backend):
     n, m = 7, 3
-    case = random_case(size=9, n=n, m=m, shared=True)
+    case = random_case(size=9, n=n, m=m, ranked=False)
     evidence, table = case.regressions(backend).evidence(), case.table.numpy()
     for p, (target, inputs) in enumerate(zip(case.design.targets, case.design.inputs, strict=True)):
         linear, nonlinear, constant, decay, length, shape, rate, weights = (t[p].numpy() for t in case.prior)
-        x = np.where(inputs >= 0, table[inputs + case.rows.shifts[:, None], case.rows.columns[:, None]], 0)
-        u = x * np.exp(-decay * np.arange(1, m + 1))
+        x = np.where(inputs >= 0, table[inputs].T, 0)
+        u = x * np.exp(-decay * case.design.remoteness[p])
         r = np.linalg.norm(u[:, None] - u, axis=2) / length
         gram = linear * u @ u.T + nonlinear * (1 + r) * np.exp(-r) + constant + np.eye(n)
         alpha = shape - n / 2
         expected = stats.multivariate_t(x @ weights, rate / alpha * gram, df=2 * alpha)
         normaliser = alpha * np.log(rate) + math.lgamma(shape) - math.lgamma(alpha) - n / 2 * np.log(2 * np.pi)
-        y = table[target + case.rows.shifts, case.rows.columns]
-        assert evidence[p].item() + normaliser == pytest.approx(expected.logpdf(y), abs=1e-10)
+        assert evidence[p].item() + normaliser == pytest.approx(expected.logpdf(table[target]), abs=1e-10)
 
 
 def test_leave_one_out_equals_refitting(backend):
     case = random_case(n=7)
     loc, scale = case.regressions(backend).leave_one_out()
     for row in range(7):
-        others = Rows(np.zeros(6, int), np.delete(np.arange(7), row))
-        refit = replace(case, rows=others, prior=case.prior._replace(shape=case.prior.shape - 0.5))
+        others = case.table[:, np.delete(np.arange(7), row)]
+        refit = replace(case, table=others, prior=case.prior._replace(shape=case.prior.shape - 0.5))
         expected = refit.regressions(backend).predict(case.table[:, [row]])
         torch.testing.assert_close((loc[:, row], scale[:, row]), tuple(part[:, 0, 0] for part in expected))
 
 
 @pytest.mark.parametrize("nested", [False, True])
 def test_prediction_recovers_the_innovations_of_a_draw(backend, nested):
-    case = random_case(size=40, frames=12, shared=True, nested=nested)
+    case = random_case(size=40, frames=12, ranked=False, nested=nested)
     regressions = case.regressions(backend)
     drawn = regressions.draw(case.values, case.innovations, case.shifts)
     loc, scale = regressions.predict(drawn, case.shifts)
@@ -104,7 +103,7 @@ def test_prediction_recovers_the_innovations_of_a_draw(backend, nested):
 
 @pytest.mark.parametrize("data", ["random", "duplicate rows", "all zero", "queries are training rows"])
 def test_gradients_match_finite_differences(backend, data):
-    case = random_case(size=5, n=6, m=2, frames=2, shared=data == "random")
+    case = random_case(size=5, n=6, m=2, frames=2, ranked=data != "random")
     if data == "duplicate rows":
         case.table[:, 5] = case.table[:, 0]
     elif data == "all zero":

@@ -67,11 +67,25 @@ def test_a_column_does_not_depend_on_the_others(backend):
 
 
 def test_negative_shifts(backend):
-    case = random_case(frames=3, shared=True)
-    inputs = np.where(case.design.inputs >= 0, case.design.inputs + 22, -1)
-    rows = Rows(case.rows.shifts - 22, case.rows.columns)
-    moved = replace(case, design=Design(case.design.targets + 22, inputs), rows=rows, shifts=case.shifts - 22)
-    assert_all_close(everything(moved, backend), everything(case, backend))
+    case = random_case(frames=3, ranked=False)
+    table = torch.cat([torch.zeros_like(case.table), case.table])
+    moved = replace(case, design=case.design.renumber(lambda rows: rows + 22), table=table, shifts=case.shifts - 22)
+    actual = {key: x[22:] if key.endswith("table") else x for key, x in everything(moved, backend).items()}
+    assert_all_close(actual, everything(case, backend))
+
+
+def test_a_compact_design_reads_the_same_values(backend):
+    case = random_case(size=30, m=1, ranked=False)
+    design, rows = case.design.compact()
+    assert len(rows) < len(case.table)
+    compact = replace(case, design=design, table=case.table[rows])
+    torch.testing.assert_close(compact.regressions(backend).evidence(), case.regressions(backend).evidence())
+
+
+def test_the_order_of_the_inputs_matters_only_through_their_remoteness(backend):
+    case = random_case(weights=False)
+    backwards = replace(case, design=Design(case.design.targets, case.design.inputs[:, ::-1], [3, 2, 1]))
+    assert_all_close(everything(backwards, backend), everything(case, backend))
 
 
 @pytest.mark.parametrize("shape", [{"size": 0}, {"columns": 0}, {"frames": 0}])
@@ -133,14 +147,14 @@ def test_the_torch_engine_keeps_no_factors_for_the_backward_pass(monkeypatch):
 
 
 def test_the_torch_engine_never_reads_a_value_back():
-    case = random_case(frames=2, shared=True).map(lambda tensor: tensor.to("meta"))
+    case = random_case(frames=2, ranked=False).map(lambda tensor: tensor.to("meta"))
     assert all(result.is_meta for result in everything(case, "auto", cache=FactorCache(2**20)).values())
     with pytest.raises(ValueError, match="runs on the CPU"):
         case.regressions("simd")
 
 
 def test_a_design_survives_pickling_and_subsetting(backend):
-    case = random_case()
+    case = random_case(ranked=False)
     expected, index = case.regressions(backend).evidence(), [7, 2, 2]
     design = pickle.loads(pickle.dumps(case.design)).take(index)
     subset = replace(case, design=design, prior=Prior(*(tensor[index] for tensor in case.prior)))
@@ -175,8 +189,9 @@ def test_child_processes(method):
         ("float64", lambda c: replace(c, table=c.table.float()).regressions("auto")),
         ("rate must have shape", lambda c: replace(c, prior=c.prior._replace(rate=c.table[0])).regressions("auto")),
         ("the table has 5 rows", lambda c: replace(c, table=c.table[:5]).regressions("auto")),
-        ("reach rows -", lambda c: replace(c, rows=Rows([-20], [0])).regressions("auto")),
-        ("columns must lie", lambda c: replace(c, rows=Rows([0], [6])).regressions("auto")),
+        ("reach rows -", lambda c: c.regressions("auto").predict(c.values, [-20])),
+        ("remoteness must be", lambda c: Design([1], [[0]], [1.0, 2.0])),
+        ("remoteness must be", lambda c: Design([1], [[0]], [np.nan])),
         ("5,000 training rows .* GB", lambda c: replace(c, table=c.table.new_zeros(22, 5000)).regressions("auto")),
         ("values has 33 rows", lambda c: c.regressions("auto").predict(c.values, [12])),
         ("innovations must have shape", lambda c: c.regressions("auto").draw(c.values, c.innovations)),

@@ -19,7 +19,7 @@ from pyro_stargp.regression.simd.target import WIDTH
 from tests.regression.cases import assert_all_close, everything, random_case
 
 for n in (0, 1, 6, 14):
-    case = random_case(size=21, n=n, m=4, columns=4, frames=5, shared=True, nested=True)
+    case = random_case(size=21, n=n, m=4, columns=4, frames=5, ranked=False, nested=True)
     assert_all_close(everything(case, "simd"), everything(case, "torch"))
 print(WIDTH)
 """

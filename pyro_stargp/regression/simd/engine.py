@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..cache import FactorCache
-from ..design import Design, Rows
+from ..design import Design
 from ..prior import Prior
-from .draw import Drawing
+from .kernels.draw import Drawing
 from .launch import Launcher
 from .layout import NUM_PRIOR, Source
 from .plan import Plan, plan_by_level, plan_in_table_order, plans_for_drawing
@@ -20,8 +20,8 @@ Model = tuple[Tensor, Tensor | None, Tensor]  # the prior's scalars (P, NUM_PRIO
 class VectorEngine:
     """Implements `Regressions` with Numba kernels and hand-derived gradients."""
 
-    def __init__(self, design: Design, prior: Prior, table: Tensor, rows: Rows, cache: FactorCache) -> None:
-        self.design, self.prior, self.table, self.rows, self.cache = design, prior, table, rows, cache
+    def __init__(self, design: Design, prior: Prior, table: Tensor, cache: FactorCache) -> None:
+        self.design, self.prior, self.table, self.cache = design, prior, table, cache
 
     def evidence(self) -> Tensor:
         return _Evidence.apply(*self._model(), self, torch.is_grad_enabled())
@@ -35,7 +35,7 @@ class VectorEngine:
         return _Draw.apply(*self._model(), values, innovations.contiguous(), self, shifts, np.array(known, order="C"))
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        loc, scale = (np.empty((len(self.design), len(self.rows))) for _ in range(2))
+        loc, scale = (np.empty((len(self.design), self.table.shape[1])) for _ in range(2))
         self.launcher(self._model(), plan_in_table_order(self.design)).leave_one_out(loc, scale)
         return torch.from_numpy(loc), torch.from_numpy(scale)
 
@@ -44,15 +44,11 @@ class VectorEngine:
         scalars, weights, table = model
         no_weights = np.empty((len(self.design), 0))
         launcher = Launcher(
-            self.design, _array(scalars), no_weights if weights is None else _array(weights), self.training(table), plan
+            self.design, _array(scalars), no_weights if weights is None else _array(weights), _every_column(table), plan
         )
         if uses is not None and self.cache.budget_bytes:
             launcher.use_cache(self.cache, uses)
         return launcher
-
-    def training(self, table: Tensor) -> Source:
-        columns = table.shape[1]
-        return Source(_array(table).reshape(-1), columns, self.rows.shifts * columns + self.rows.columns)
 
     def _model(self) -> Model:
         scalars, weights = self.prior[:-1], self.prior.weights
@@ -79,7 +75,7 @@ class _Evidence(torch.autograd.Function):
             model = ctx.saved_tensors
             gradient, table_bar = torch.from_numpy(_new_gradient(ctx, engine)), torch.zeros_like(model[2])
             launcher = engine.launcher(model, plan_in_table_order(engine.design))
-            launcher.evidence_to_model(_array(evidence_bar.contiguous()), _array(gradient), engine.training(table_bar))
+            launcher.evidence_to_model(_array(evidence_bar.contiguous()), _array(gradient), _every_column(table_bar))
         else:
             (gradient,) = ctx.saved_tensors
         return *_split_gradient(ctx, gradient * evidence_bar[:, None]), table_bar, None, None
@@ -130,7 +126,7 @@ class _Draw(torch.autograd.Function):
     ) -> Tensor:
         ctx.engine, ctx.shifts, ctx.known = engine, shifts, known
         drawn = values.clone(memory_format=torch.contiguous_format)
-        job = Drawing(_queries(drawn, np.zeros(1, int)), shifts, _array(innovations), known)
+        job = Drawing(_every_column(drawn), shifts, _array(innovations), known)
         for plan in plans_for_drawing(engine.design, shifts):
             launcher = engine.launcher((scalars, weights, table), plan, uses=1 if plan.runs_ahead else len(shifts))
             launcher.draw(job)
@@ -159,7 +155,7 @@ def _predictions_to_model(ctx: Any, queries: Source, loc_bar: np.ndarray, scale_
         return None, None, None
     engine, model = ctx.engine, ctx.saved_tensors[:3]
     gradient, table_bar = _new_gradient(ctx, engine), torch.zeros_like(model[2]) if ctx.needs_input_grad[2] else None
-    into = None if table_bar is None else engine.training(table_bar)
+    into = None if table_bar is None else _every_column(table_bar)
     launcher = engine.launcher(model, plan_in_table_order(engine.design))
     launcher.predictions_to_model(queries, loc_bar, scale_bar, gradient, into)
     return *_split_gradient(ctx, torch.from_numpy(gradient)), table_bar
@@ -187,6 +183,10 @@ def _by_query(tensor: Tensor) -> np.ndarray:
     """(P, shifts, columns) as (P, queries)."""
     size, shifts, columns = tensor.shape
     return np.ascontiguousarray(_array(tensor)).reshape(size, shifts * columns)
+
+
+def _every_column(table: Tensor) -> Source:
+    return _queries(table, np.zeros(1, np.int64))
 
 
 def _queries(values: Tensor, shifts: np.ndarray) -> Source:

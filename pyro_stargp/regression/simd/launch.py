@@ -10,15 +10,15 @@ from ..._progress import progress_bar
 from ..._threads import num_threads, run_in_pieces
 from ..cache import FactorCache
 from ..design import Design
-from .draw import Drawing, Schedule, draw_tasks
-from .evidence import evidence_of_groups, leave_one_out_of_groups
+from .kernels.draw import Drawing, Schedule, draw_tasks
+from .kernels.evidence import evidence_of_groups, leave_one_out_of_groups
+from .kernels.predict import predict_groups
+from .kernels.pullback import evidence_to_model, predictions_to_model, predictions_to_values
+from .kernels.scatter import add_shares, undo_draws
+from .kernels.tickets import new_board
 from .layout import Problem, Source, factors_at, work_at
 from .plan import Plan
-from .predict import predict_groups
-from .pullback import evidence_to_model, predictions_to_model, predictions_to_values
-from .scatter import add_shares, undo_draws
 from .target import TILE, WIDTH
-from .tickets import new_board
 
 # Work is counted in vector operations, of which a core does a few billion a second.
 SHORTEST_PIECE = 400_000  # less is not worth waking a thread
@@ -67,7 +67,15 @@ class Launcher:
         self.scratch_size = work_at.py_func(0, self.n, self.m, self.size).end
         nothing = np.empty((0, self.size * WIDTH))
         self.problem = Problem(
-            design.targets, design.inputs, prior, weights, plan.members, plan.sizes, training, nothing
+            design.targets,
+            design.inputs,
+            design.remoteness,
+            prior,
+            weights,
+            plan.members,
+            plan.sizes,
+            training,
+            nothing,
         )
         n, m = self.n + TILE, self.m
         self.factor_cost = n**3 // 6 + n * n * (m + 30) // 2 + 10 * n * m

@@ -33,6 +33,7 @@ class Problem(NamedTuple):
 
     targets: np.ndarray  # (P,)
     inputs: np.ndarray  # (P, m)
+    remoteness: np.ndarray  # (P, m), or (1, m) if all have the same
     prior: np.ndarray  # (P, NUM_PRIOR)
     weights: np.ndarray  # (P, m), or (P, 0) for a zero mean
     members: np.ndarray  # (G, WIDTH) the regression in each lane; spare lanes repeat the last one
@@ -49,7 +50,8 @@ class Factors(NamedTuple):
     blocks: int
     scalars: Cursor
     points: Cursor  # (m + 1,) table rows of the inputs, then the target
-    damping: Cursor  # (m,)  exp(−2k decay)
+    remoteness: Cursor  # (m,)  ρ
+    damping: Cursor  # (m,)  exp(−2 decay ρ)
     weights: Cursor  # (m,)
     norms: Cursor  # (n,)  |u|²
     whitened: Cursor  # (n,)  z = R⁻ᵀe
@@ -79,7 +81,7 @@ class Work(NamedTuple):
     cross_terms: Cursor  # two panels (n,)  the distances and exponentials behind k
     prior_bar: Cursor  # (NUM_PRIOR + m,) the scalars, then the weights
     residual_bar: Cursor  # (n,)
-    ranked_norms: Cursor  # (n,)  Σ k u_k²
+    remote_norms: Cursor  # (n,)  Σ ρ_k u_k²
     factors: Cursor  # of a group that is not stored
     terms: Cursor  # two triangles: the distances and exponentials behind G
     gram_bar: Cursor  # triangle
@@ -98,7 +100,7 @@ def factors_at(start: Cursor, n: int, m: int) -> Factors:
     rows = blocks * TILE
     points = start + (EVIDENCE + 1)
     damping = points + (m + 1)
-    norms = damping + 2 * m
+    norms = damping + 3 * m
     data = norms + 3 * rows
     cholesky = data + rows * (m + 1)
     return Factors(
@@ -107,6 +109,7 @@ def factors_at(start: Cursor, n: int, m: int) -> Factors:
         blocks=blocks,
         scalars=start,
         points=points,
+        remoteness=damping + 2 * m,
         damping=damping,
         weights=damping + m,
         norms=norms,
@@ -149,7 +152,7 @@ def work_at(start: Cursor, n: int, m: int, factors_size: int) -> Work:
         cross_terms=cross + 2 * rows * TILE,
         prior_bar=prior_bar,
         residual_bar=residual_bar,
-        ranked_norms=residual_bar + rows,
+        remote_norms=residual_bar + rows,
         factors=factors,
         terms=terms,
         gram_bar=terms + 2 * triangle,

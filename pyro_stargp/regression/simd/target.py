@@ -26,7 +26,7 @@ def register_shape(machine: str, features: str) -> tuple[int, int]:
 _FEATURES = vars(config)["CPU_FEATURES"]
 WIDTH, TILE = register_shape(platform.machine(), codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES)
 
-_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
+_SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
 
 

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from .target import formula, intrinsic
+from ..target import formula, intrinsic
 
 STAGES = 2**30  # a post is ticket · STAGES + the stages done
 IDLE = np.iinfo(np.int64).max

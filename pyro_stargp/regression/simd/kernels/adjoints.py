@@ -3,38 +3,38 @@
 import math
 from typing import Any
 
-from .blocks import total, zero_lanes, zero_row
+from ..blocks import total, zero_lanes, zero_row
+from ..cursors import row
+from ..functions import if_less
+from ..layout import CONSTANT, DECAY, EVIDENCE, LENGTH, LINEAR, NONLINEAR, NUM_PRIOR, Cursor, Factors, Work, panel_at
+from ..target import TILE, step
 from .covariance import inner_products
-from .cursors import row
-from .functions import if_less
-from .layout import CONSTANT, DECAY, EVIDENCE, LENGTH, LINEAR, NONLINEAR, NUM_PRIOR, Cursor, Factors, Work, panel_at
-from .target import TILE, step
 
 
 @step
-def rank(f: Factors, x: Cursor, w: Work) -> Any:
-    """Set w.damped = k · x · damping for a panel of inputs, and return Σ k u_k²."""
+def weigh_by_remoteness(f: Factors, x: Cursor, w: Work) -> Any:
+    """Set w.damped = ρ · x · damping for a panel of inputs, and return Σ ρ_k u_k²."""
     norms = zero_row()
     for k in range(f.m):
         inputs = row(x + k * TILE)
-        ranked = inputs * (f.damping[k] * (k + 1))
-        w.damped[k * TILE] = ranked
-        norms += inputs * ranked
+        weighed = inputs * (f.damping[k] * f.remoteness[k])
+        w.damped[k * TILE] = weighed
+        norms += inputs * weighed
     return norms
 
 
 @step
 def covariances_to_prior(
-    f: Factors, blocks: int, w: Work, k_bar: Cursor, terms: Cursor, norms: Cursor, ranked_norms: Cursor
+    f: Factors, blocks: int, w: Work, k_bar: Cursor, terms: Cursor, norms: Cursor, remote_norms: Cursor
 ) -> None:
-    """Add Σ k_bar ∂K to w.prior_bar, for the first blocks of the panel whose inputs `rank` saw last.
+    """Add Σ k_bar ∂K to w.prior_bar, for the first blocks of the panel whose inputs were weighed last.
 
-    With E = exp(−d / length), h = Σ k u_k u'_k and D = Σ k (u_k − u'_k)²:
+    With E = exp(−d / length), h = Σ ρ_k u_k u'_k and D = Σ ρ_k (u_k − u'_k)²:
 
         ∂K/∂linear = u·u'        ∂K/∂nonlinear = (1 + d / length) E        ∂K/∂length = nonlinear d² E / length³
         ∂K/∂constant = 1         ∂K/∂decay = nonlinear D E / length² − 2 linear h
     """
-    plain = by_inner = by_h = by_e = by_de = by_dde = by_ranked_e = zero_lanes()
+    plain = by_inner = by_h = by_e = by_de = by_dde = by_remote_e = zero_lanes()
     for block in range(blocks):
         w.spare[0] = inner_products(f.data + block * TILE * (f.m + 1), w.damped, f.m)
         for i in range(block * TILE, min(f.n, (block + 1) * TILE)):
@@ -47,14 +47,14 @@ def covariances_to_prior(
             by_e += total(bar_e)
             by_de += total(bar_e * distance)
             by_dde += total(bar_e * squared)
-            by_ranked_e += total(bar_e * (w.ranked_norms[i] + row(ranked_norms) - (h + h)))
+            by_remote_e += total(bar_e * (w.remote_norms[i] + row(remote_norms) - (h + h)))
     reciprocal = 1.0 / f.scalars[LENGTH]
     curvature = f.scalars[NONLINEAR] * reciprocal * reciprocal
     w.prior_bar[LINEAR] += 0.5 * by_inner
     w.prior_bar[NONLINEAR] += by_e + by_de * reciprocal
     w.prior_bar[CONSTANT] += plain
     w.prior_bar[LENGTH] += curvature * by_dde * reciprocal
-    w.prior_bar[DECAY] += curvature * by_ranked_e - 2.0 * f.scalars[LINEAR] * by_h
+    w.prior_bar[DECAY] += curvature * by_remote_e - 2.0 * f.scalars[LINEAR] * by_h
 
 
 @step
@@ -62,8 +62,8 @@ def training_to_prior(f: Factors, w: Work, gram_bar: Cursor) -> None:
     """Add to w.prior_bar what comes through G and through e = y − weights·x."""
     for block in range(f.blocks):
         x, first, at = f.data + block * TILE * (f.m + 1), block * TILE, panel_at(block)
-        w.ranked_norms[first] = rank(f, x, w)
-        covariances_to_prior(f, block + 1, w, gram_bar + at, w.terms + 2 * at, f.norms + first, w.ranked_norms + first)
+        w.remote_norms[first] = weigh_by_remoteness(f, x, w)
+        covariances_to_prior(f, block + 1, w, gram_bar + at, w.terms + 2 * at, f.norms + first, w.remote_norms + first)
         residual_bar = row(w.residual_bar + first)
         for k in range(f.m):
             w.prior_bar[NUM_PRIOR + k] -= total(residual_bar * row(x + k * TILE))

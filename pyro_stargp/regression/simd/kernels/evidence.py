@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from .adjoints import training_to_prior
-from .blocks import zero_row, zero_tile
-from .cholesky import clear_padding, factorize, solve_tile, subtract_products
-from .cursors import column, row, tile
-from .functions import if_less, log, sqrt
-from .layout import (
+from ..blocks import zero_row, zero_tile
+from ..cursors import column, row, tile
+from ..functions import if_less, log, sqrt
+from ..layout import (
     AREA,
     EVIDENCE,
     NUM_PRIOR,
@@ -21,7 +19,9 @@ from .layout import (
     open_work,
     panel_at,
 )
-from .target import TILE, entry, step
+from ..target import TILE, entry, step
+from .adjoints import training_to_prior
+from .cholesky import clear_padding, factorize, solve_tile, subtract_products
 from .transfer import add_prior_gradient, write_predictions
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .cursors import gather, prefetch, row, to_indices
-from .functions import LOG2_E, exp2, if_less
-from .layout import DECAY, EVIDENCE, NUM_PRIOR, Cursor, Factors, Problem, Source, Work
-from .target import TILE, formula, step
+from ..cursors import gather, prefetch, row, to_indices
+from ..functions import LOG2_E, exp2, if_less
+from ..layout import DECAY, EVIDENCE, NUM_PRIOR, Cursor, Factors, Problem, Source, Work
+from ..target import TILE, formula, step
 
 
 @formula
@@ -19,7 +19,7 @@ def clear(start: Cursor, count: int) -> None:
 
 @step
 def read_regressions(problem: Problem, group: int, f: Factors) -> None:
-    """Fill f.scalars, f.points, f.damping and f.weights."""
+    """Fill f.scalars, f.points, f.remoteness, f.damping and f.weights."""
     clear(f.weights, f.m)
     following = min(group + 1, len(problem.members) - 1)
     for lane in range(problem.members.shape[1]):
@@ -36,13 +36,16 @@ def read_regressions(problem: Problem, group: int, f: Factors) -> None:
         for k in range(f.m):
             f.points[k, lane] = float(problem.inputs[p, np.uint64(k)])
         f.points[f.m, lane] = float(problem.targets[p])
-    exponent = f.scalars[DECAY] * (-2 * LOG2_E)
-    ratio = exp2(if_less(exponent, -1000.0, -1000.0, if_less(exponent, 1000.0, exponent, 1000.0)))
-    damping = ratio
+        for k in range(f.m if len(problem.remoteness) > 1 else 0):
+            f.remoteness[k, lane] = problem.remoteness[p, k]
+    for k in range(f.m if len(problem.remoteness) == 1 else 0):
+        f.remoteness[k] = problem.remoteness[0, k]
+    rate = f.scalars[DECAY] * (-2 * LOG2_E)
     for k in range(f.m):
-        # Numbers near the end of the range make some CPUs crawl.
-        f.damping[k] = if_less(damping, 1e-250, 0.0, damping)
-        damping = f.damping[k] * ratio
+        exponent = rate * f.remoteness[k]
+        damping = exp2(if_less(exponent, -1000.0, -1000.0, if_less(exponent, 1000.0, exponent, 1000.0)))
+        # Numbers near the end of the range make some CPUs crawl. At the upper end, the regression has failed.
+        f.damping[k] = if_less(damping, 1e-250, 0.0, if_less(damping, 1e300, damping, math.inf))
 
 
 @formula

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from .blocks import zero_lanes, zero_row
-from .cholesky import factorize, solve_panel
-from .covariance import covariances, damp
-from .cursors import row
-from .functions import if_less, sqrt
-from .layout import (
+from ..blocks import zero_lanes, zero_row
+from ..cursors import row
+from ..functions import if_less, sqrt
+from ..layout import (
     CONSTANT,
     LINEAR,
     NONLINEAR,
@@ -20,7 +18,9 @@ from .layout import (
     open_factors,
     open_work,
 )
-from .target import TILE, entry, step
+from ..target import TILE, entry, step
+from .cholesky import factorize, solve_panel
+from .covariance import covariances, damp
 from .transfer import read_panels, write_predictions
 
 

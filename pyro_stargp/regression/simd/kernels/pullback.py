@@ -6,21 +6,9 @@ group's share in a buffer, and `scatter.py` adds the shares in a fixed order.
 
 import numpy as np
 
-from .adjoints import (
-    add_column_gradient,
-    add_row_gradient,
-    clear_failures,
-    covariances_to_prior,
-    rank,
-    split_cotangent,
-    training_to_data,
-    training_to_prior,
-)
-from .blocks import total, zero_lanes
-from .cholesky import factorize, solve_panel_back
-from .cursors import column, cursor, row, tile
-from .evidence import differentiate_evidence
-from .layout import (
+from ..blocks import total, zero_lanes
+from ..cursors import column, cursor, row, tile
+from ..layout import (
     AREA,
     CONSTANT,
     DECAY,
@@ -39,8 +27,20 @@ from .layout import (
     open_work,
     panel_at,
 )
+from ..target import TILE, WIDTH, entry, step
+from .adjoints import (
+    add_column_gradient,
+    add_row_gradient,
+    clear_failures,
+    covariances_to_prior,
+    split_cotangent,
+    training_to_data,
+    training_to_prior,
+    weigh_by_remoteness,
+)
+from .cholesky import factorize, solve_panel_back
+from .evidence import differentiate_evidence
 from .predict import predict_panel
-from .target import TILE, WIDTH, entry, step
 from .transfer import add_prior_gradient, clear, read_panels, read_row
 
 
@@ -69,13 +69,13 @@ def _predictions_to_queries(f: Factors, w: Work, x_bar: Cursor) -> None:
 def _predictions_to_prior(f: Factors, w: Work) -> None:
     """Add to w.prior_bar what comes through k, K(x, x), the prior mean and the factor rate' / shape."""
     spread_bar, by_log_scale = row(w.spread_bar), total(row(w.scale_bar) * row(w.scale))
-    ranked_norms = rank(f, w.queries, w)
-    w.loc[0] = ranked_norms  # The location is no longer needed.
+    remote_norms = weigh_by_remoteness(f, w.queries, w)
+    w.loc[0] = remote_norms  # The location is no longer needed.
     covariances_to_prior(f, f.blocks, w, w.cross_bar, w.cross_terms, w.norms, w.loc)
     w.prior_bar[LINEAR] += total(spread_bar * row(w.norms))
     w.prior_bar[NONLINEAR] += total(spread_bar)
     w.prior_bar[CONSTANT] += total(spread_bar)
-    w.prior_bar[DECAY] -= 2.0 * f.scalars[LINEAR] * total(spread_bar * ranked_norms)
+    w.prior_bar[DECAY] -= 2.0 * f.scalars[LINEAR] * total(spread_bar * remote_norms)
     w.prior_bar[SHAPE] -= 0.5 * by_log_scale / f.scalars[SHAPE]
     w.prior_bar[RATE] += 0.5 * by_log_scale / f.scalars[POSTERIOR_RATE]
     for k in range(f.m):
@@ -167,7 +167,7 @@ def predictions_to_model(
         clear(w.residual_bar, f.blocks * TILE)
         clear(w.gram_bar, panel_at(f.blocks))
         for block in range(f.blocks):
-            w.ranked_norms[block * TILE] = rank(f, f.data + block * TILE * (f.m + 1), w)
+            w.remote_norms[block * TILE] = weigh_by_remoteness(f, f.data + block * TILE * (f.m + 1), w)
         for query in range(first, last, TILE):
             count = min(TILE, last - query)
             read_panels(f, queries, zero_lanes(), query, count, w.queries)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..cursors import row
+from ..functions import if_less
+from ..layout import EVIDENCE, Factors, Problem, Source, Work, open_factors, open_work
+from ..target import TILE, entry, step
 from .cholesky import factorize
-from .cursors import row
-from .functions import if_less
-from .layout import EVIDENCE, Factors, Problem, Source, Work, open_factors, open_work
 from .predict import predict_panel
-from .target import TILE, entry, step
 from .tickets import claim, post, wait
 from .transfer import read_panels
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .cursors import cursor
-from .layout import Problem, Source
-from .target import TILE, WIDTH, entry, formula
+from ..cursors import cursor
+from ..layout import Problem, Source
+from ..target import TILE, WIDTH, entry, formula
 
 
 @formula

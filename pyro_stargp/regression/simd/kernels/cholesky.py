@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..prior import SMALLEST_PIVOT
-from .blocks import total, zero_lanes
-from .covariance import covariances, damp
-from .cursors import column, row, tile
-from .functions import if_less, log, sqrt
-from .layout import (
+from ...prior import SMALLEST_PIVOT
+from ..blocks import total, zero_lanes
+from ..cursors import column, row, tile
+from ..functions import if_less, log, sqrt
+from ..layout import (
     AREA,
     EVIDENCE,
     LENGTH,
@@ -24,7 +23,8 @@ from .layout import (
     Work,
     panel_at,
 )
-from .target import TILE, formula, step
+from ..target import TILE, formula, step
+from .covariance import covariances, damp
 from .transfer import read_panels, read_regressions
 
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from .blocks import zero_row, zero_tile
-from .cursors import column, row
-from .functions import LOG2_E, exp2, if_less, sqrt
-from .layout import AREA, CONSTANT, LENGTH, LINEAR, NONLINEAR, Cursor, Factors, Work
-from .target import TILE, formula, step
+from ..blocks import zero_row, zero_tile
+from ..cursors import column, row
+from ..functions import LOG2_E, exp2, if_less, sqrt
+from ..layout import AREA, CONSTANT, LENGTH, LINEAR, NONLINEAR, Cursor, Factors, Work
+from ..target import TILE, formula, step
 
 # exp(−r) is cut off at 2⁻⁵⁰⁰, so that products of two such terms are still normal numbers.
 LOWEST_EXPONENT = -500.0
