@@ -168,6 +168,7 @@ def draw_on_two_threads():
         return case.regressions("simd").draw(case.values, case.innovations).numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("method", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods())))
 def test_child_processes(method):

@@ -53,6 +53,7 @@ def test_the_tile_is_the_largest_that_fits_the_registers(machine, features, bits
     assert tile**2 + tile + 1 <= registers < (tile + 1) ** 2 + tile + 2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(WIDTH == 2, reason="this CPU has no narrower vectors")
 def test_engines_agree_on_narrower_registers():
     """The child shares this process's disk cache, so it also shows that the cache keeps CPUs apart."""

@@ -1,10 +1,12 @@
 """What a user of the release did with its models. The same code runs under the release and under today's package."""
 
 import argparse
+import contextlib
 import importlib
 import inspect
 import pickle
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -104,7 +106,11 @@ def public_names():
 
 def command_arguments():
     """Each flag and positional argument of each command, with what it takes."""
-    commands = next(a for a in cli._build_parser()._actions if isinstance(a, argparse._SubParsersAction)).choices
+    # The parser is caught as `main` uses it, since where it is built is no part of the interface.
+    parse = mock.patch.object(argparse.ArgumentParser, "parse_args", autospec=True, side_effect=SystemExit)
+    with parse as called, contextlib.suppress(SystemExit):
+        cli.main([])
+    commands = next(a for a in called.call_args.args[0]._actions if isinstance(a, argparse._SubParsersAction)).choices
     arguments = {}
     for command, parser in commands.items():
         positions = [action for action in parser._actions if not action.option_strings]
