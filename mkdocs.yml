@@ -16,6 +16,7 @@ nav:
       - model.md
       - choosing.md
       - files.md
+      - tables.md
       - marginals.md
       - pyro.md
       - diagnostics.md

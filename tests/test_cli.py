@@ -1,7 +1,10 @@
 import json
+import pickle
+import re
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -127,6 +130,25 @@ def test_an_interrupt_leaves_the_old_file_and_no_other(stargp, folder, number, m
     finally:
         signal.signal(signal.SIGINT, previous)
     assert ({path.name for path in folder.iterdir()}, (folder / "model.nc").read_bytes()) == before
+
+
+@pytest.mark.parametrize("anywhere", [False, True])
+def test_a_fit_that_cannot_be_saved_is_kept_elsewhere(stargp, anywhere, monkeypatch):
+    save = sg.Emulator.save
+
+    def failing(emulator, path):
+        if anywhere or path == "full.nc":
+            raise (TypeError("no such type") if anywhere else OSError("the disk is full"))
+        save(emulator, path)
+
+    monkeypatch.setattr(sg.Emulator, "save", failing)
+    status, _, err = stargp(f"fit train.nc {QUICK} -o full.nc")
+    assert (status, err.count("\n")) == (1, 1)
+    path = Path(re.search("kept in (.*?), ", err)[1])
+    kept = pickle.loads(path.read_bytes()) if anywhere else sg.Emulator.load(path)
+    np.testing.assert_array_equal(kept.sample(2, seed=0), sg.Emulator.load("model.nc").sample(2, seed=0))
+    path.unlink()
+    assert not list(path.parent.glob("stargp-rescued*"))
 
 
 def test_help_loads_no_heavy_library():

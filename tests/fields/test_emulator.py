@@ -1,3 +1,4 @@
+import pickle
 import re
 
 import numpy as np
@@ -228,3 +229,16 @@ def test_leads_and_their_dates_both_go_on(shared):
     np.testing.assert_array_equal(forecast.step, np.arange(6, 10) * np.timedelta64(1, "D"))
     np.testing.assert_array_equal(forecast.valid_time, xr.date_range("2001-01-07", periods=4))
     np.testing.assert_allclose(forecast, shared.forecast(ensemble(6, 8)[0, :6], 1, steps=4, seed=0))
+
+
+@pytest.mark.parametrize("name", ["draws.nc", "draws.zarr"])
+def test_returned_draws_outlive_their_file(name, tmp_path):
+    emulator = quick_fit(ensemble())
+    expected = emulator.sample(3, seed=0)
+    first = emulator.sample(3, seed=0, output=tmp_path / name)
+    np.testing.assert_array_equal(first[[2, 0], 1], expected[[2, 0], 1])
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(first)), expected)
+    emulator.sample(2, seed=1, steps=2, output=tmp_path / name)
+    xr.testing.assert_equal(first.copy(), expected)
+    if name.endswith(".nc"):
+        expected.to_netcdf(tmp_path / name)  # which a handle left open would forbid

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..._warn import warn
 from ..messages import count
 from ..sizes import check_memory
 from .form import MEMBER, PAST, STATION, TIME
@@ -51,7 +52,24 @@ def assemble(sheets: Sequence[Records], stations: Stations, space: Sequence[str]
             )
     coords = {dim: _numbered(axis) for dim, axis in axes.items()} | {TIME: times}
     described = {name: axis for name, axis in stations.coordinates(space).items() if name not in variables}
-    return xr.Dataset(variables, coords | described, first.form.as_attributes())
+    dataset = xr.Dataset(variables, coords | described, first.form.as_attributes())
+    _warn_of_respellings(dataset)
+    return dataset
+
+
+def _warn_of_respellings(dataset: xr.Dataset) -> None:
+    """Two names at one position that never report at the same time are most likely one station."""
+    if not {"lon", "lat"} <= set(dataset.coords):
+        return
+    firsts: dict[tuple[float, float], int] = {}
+    for index, point in enumerate(zip(dataset["lon"].values, dataset["lat"].values, strict=True)):
+        if (first := firsts.setdefault(point, index)) == index:
+            continue
+        pair = dataset.isel({STATION: [first, index]})
+        seen = pair.notnull().to_dataarray().any("variable")
+        if seen.any([dim for dim in seen.dims if dim != STATION]).all() and not seen.all(STATION).any():
+            one, other = pair[STATION].values.tolist()
+            warn(f"{one!r} and {other!r} share a position and no time; if they are one station, give them one name")
 
 
 def _is_dated(sheet: Records) -> bool:

@@ -96,7 +96,9 @@ class Numerals:
                 doubt = f"is no number with the decimal mark {mark!r}" if mark else "may be thousands or a decimal"
                 raise column.fault(entry, f"{doubt}; write all numbers alike, or set {option('decimal')}")
             else:
-                raise column.fault(entry, f"is not a number; mend it, or declare it a gap with {option('missing')}")
+                raise column.fault(
+                    entry, f"is not a number; write one, or if it marks a gap say so with {option('missing')}"
+                )
         return values, traces
 
 

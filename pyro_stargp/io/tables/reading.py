@@ -159,11 +159,20 @@ def _read(
         if name_key(name) not in map(name_key, found):
             columns = listing(dict.fromkeys(column.name for sheet in sheets for column in sheet.columns), 20)
             raise ValueError(f"there is no variable {name!r}; set {option('var')} to one of the columns {columns}")
+    is_placed = request.overrules or any(
+        len(facts) == len(stations.names) for name, facts in stations.facts.items() if name in model.facts
+    )
     stations.adopt(request.listed, overrule=request.overrules)
     others = [key for key in stations.names if key not in model.names]
-    if len(others) == len(stations.names):  # no model, or one with other names, to be matched by position
+    # With no model the table stands as it is. Stations under other names than a model's are matched by position.
+    if len(others) == len(stations.names) or (is_placed and len(stations.names) == len(model.names) and others):
         return assemble(records, stations, space)
-    # A station without rows is a gap, as a day without rows is.
+    _conform(stations, model, others)
+    return assemble(records, stations, space).isel({STATION: slice(len(model.names))})
+
+
+def _conform(stations: Stations, model: Stations, others: Sequence[str]) -> None:
+    """Put the model's stations first. One without rows is a gap, as a day without rows is."""
     if absent := [name for key, name in model.names.items() if key not in stations.names]:
         warn(f"the table lacks {count(len(absent), 'station')} of the model ({listing(absent, 4)}), taken as gaps")
     if others:
@@ -171,8 +180,7 @@ def _read(
     stations.names = model.names | {key: stations.names[key] for key in others}
     stations.adopt(model, overrule=False)
     for facts in stations.facts.values() if others else ():
-        facts |= {key: next(iter(facts.values()), np.nan) for key in others}  # they are cut off below
-    return assemble(records, stations, space).isel({STATION: slice(len(model.names))})
+        facts |= {key: next(iter(facts.values()), np.nan) for key in others}  # they are cut off later
 
 
 def _positions(source: Any, sheets: Sequence[Sheet], request: Request, encoding: str | None) -> Stations:

@@ -72,7 +72,8 @@ def read_records(sheet: Sheet, request: Request, stations: Stations) -> Records:
     times = roles.times(request.date_order, request.usual_order, request.calendar)
     rest = [column for column in roles.rest if not _counts_rows(column, sheet)]
     positions = position_columns(roles, named)
-    numeric = [column for column in rest if holds_numbers(column)]
+    # A second id of the station, or a second spelling of the date, is no variable.
+    numeric = [column for column in rest if usual_role(column.name)[0] not in (STATION, TIME) and holds_numbers(column)]
     numerals = Numerals.of(
         [*numeric, *positions.values()], request.decimal, request.missing, separator=sheet.separator, title=sheet.title
     )

@@ -108,8 +108,8 @@ def _find_header(head: list[str], named: set[str], path: Path) -> tuple[str, int
             below = [cells for _, cells in rows[position + 1 : position + 1 + _ROWS_CHECKED]]
             if len(row) < 2 or any(map(_DATE_LIKE.match, row[:2])):
                 continue
-            known = sum(bool(usual_role(cell)[0]) or name_key(cell) in named for cell in row if cell[:1] > "9")
-            known += bool(row[0].startswith("#") and usual_role(row[0])[0])
+            words = [cell for cell in row if not cell.lstrip("-")[:1].isdigit()]
+            known = sum(bool(usual_role(word)[0]) or name_key(word) in named for word in words)
             if known or (below and _DATE_LIKE.match(below[0][0])):
                 fits = 2 * sum(_width(cells) <= _width(row) <= len(cells) for cells in below) >= len(below)
                 found.append(((fits and separator != " ", fits, known, _width(row), -index), separator, index))

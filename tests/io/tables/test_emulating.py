@@ -111,6 +111,21 @@ def test_text_in_an_array_is_read_as_in_a_table():
         quick_fit(frame.to_xarray(), block=4)
 
 
+def test_renamed_stations_are_matched_by_position(from_array):
+    renamed = long_form(LATER).replace({"Bern": "Berne"})
+    np.testing.assert_allclose(from_array.log_prob(renamed), from_array.log_prob(LATER.tas))
+
+
+@pytest.mark.parametrize("columns", [["date", "tas"], ["date", "station", "lon", "lat", "tas"]])
+def test_one_station(columns, tmp_path):
+    frame = long_form(DATA.isel(station=[0]))[columns]
+    emulator = quick_fit(frame, block=4)
+    draws = emulator.forecast(frame[:2], 2, seed=0, output=tmp_path / "next.csv")
+    written = pd.read_csv(tmp_path / "next.csv", float_precision="round_trip")
+    assert list(written) == ["member", *columns] and written.date.tolist() == ["2001-01-03", "2001-01-04"] * 2
+    np.testing.assert_array_equal(written.tas, draws.values.ravel())
+
+
 def test_options_for_tables_are_not_ignored_elsewhere(from_array):
     with pytest.raises(ValueError, match="--stations"):
         from_array.score(LATER.tas, stations=POSITIONS)

@@ -169,6 +169,18 @@ def test_a_fault_is_named(text, words, tmp_path):
         read_table(saved(tmp_path, text))
 
 
+def test_a_misspelled_station_is_pointed_out():
+    frame = long_form(DATA)
+    frame.loc[5, "station"] = "Berne"
+    with pytest.warns(match="'Bern' and 'Berne'"):
+        read_table(frame)
+
+
+def test_a_second_id_is_no_variable():
+    found = read_table(long_form(DATA).assign(station_id=lambda rows: rows.alt.astype(int)))
+    assert list(found.data_vars) == ["tas", "pr"] and found.station_id.values.tolist() == ["556", "540", "1018", "2502"]
+
+
 def test_a_station_without_position_is_not_dropped():
     with pytest.raises(ValueError, match="Säntis"):
         read_table(wide_form(DATA.tas), stations=POSITIONS[:3])
