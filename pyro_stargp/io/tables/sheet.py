@@ -80,6 +80,8 @@ def from_frame(frame: pd.DataFrame) -> Sheet:
         if values.dtype.kind in "iuf":
             numbers = values.to_numpy(np.float64, na_value=np.nan)
             texts = as_texts(values.to_numpy(np.float64, na_value=np.nan) if absent.any() else np.asarray(values))
+        elif values.dtype.kind == "M":
+            texts = as_texts(values.astype(str).tolist())  # without the clock, if that is midnight throughout
         else:
             texts = as_texts([str(value).strip() for value in values])
             calendar = calendar or getattr(values[0], "calendar", None)

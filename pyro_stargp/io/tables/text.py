@@ -102,7 +102,7 @@ def _find_header(head: list[str], named: set[str], path: Path) -> tuple[str, int
     if not any(line.strip() for line in head):
         raise ValueError(f"{path} is empty; export the table again")
     found = []
-    for separator in _SEPARATORS:
+    for separator in (separator for separator in _SEPARATORS if any(separator in line for line in head)):
         rows = [(index, row) for index, line in enumerate(head) if any(row := _split(line, separator))]
         for position, (index, row) in enumerate(rows):
             below = [cells for _, cells in rows[position + 1 : position + 1 + _ROWS_CHECKED]]
@@ -144,10 +144,9 @@ def _read_columns(lines: Iterable[str], separator: str, start: int, path: Path) 
     first = list(islice(rows, 1))
     if first and _holds_units(first[0][1]):
         units = [tidy(cell).strip("()[]") for cell in first.pop()[1]]
-    rows = chain(first, rows)
-    while block := list(islice(rows, max(1, _BLOCK_CELLS // len(names)))):
-        numbers.append(np.array([line for line, _ in block]))
-        for index, cells in enumerate(np.array([row for _, row in block], object).T):
+    for block_lines, block in _blocks(chain(first, rows), len(names)):
+        numbers.append(block_lines)
+        for index, cells in enumerate(block.T):
             own, distinct = pd.factorize(cells)
             codes[index].append((own + sizes[index]).astype(np.int32))
             texts[index].append(as_texts([text.strip() for text in distinct]))
@@ -159,6 +158,18 @@ def _read_columns(lines: Iterable[str], separator: str, start: int, path: Path) 
         Column(name, np.concatenate(texts.pop(0)), np.concatenate(codes.pop(0)), *where, units=unit)
         for name, unit in zip(names, units, strict=True)
     ]
+
+
+def _blocks(rows: Iterator[tuple[int, list[str]]], width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield lines and cells (rows, width). A list kept for each row would keep the garbage collector busy."""
+    while True:
+        lines, cells = [], []
+        for line, row in islice(rows, max(1, _BLOCK_CELLS // width)):
+            lines.append(line)
+            cells.extend(row)
+        if not lines:
+            return
+        yield np.array(lines), np.array(cells, object).reshape(-1, width)
 
 
 def _holds_units(row: list[str]) -> bool:

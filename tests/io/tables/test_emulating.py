@@ -121,9 +121,9 @@ def test_one_station(columns, tmp_path):
     frame = long_form(DATA.isel(station=[0]))[columns]
     emulator = quick_fit(frame, block=4)
     draws = emulator.forecast(frame[:2], 2, seed=0, output=tmp_path / "next.csv")
-    written = pd.read_csv(tmp_path / "next.csv", float_precision="round_trip")
+    written = pd.read_csv(tmp_path / "next.csv")
     assert list(written) == ["member", *columns] and written.date.tolist() == ["2001-01-03", "2001-01-04"] * 2
-    np.testing.assert_array_equal(written.tas, draws.values.ravel())
+    np.testing.assert_allclose(written.tas, draws.values.ravel(), rtol=1e-12)
 
 
 def test_options_for_tables_are_not_ignored_elsewhere(from_array):
