@@ -118,7 +118,7 @@ class Emulator:
                 or draws, and no process holds all of them. Gaps and values on a bound are refused.
         """
         device = check_device(device)
-        roles = {"replicate": replicate, "time": time, "lon": lon, "lat": lat, "space": space}
+        roles: dict[str, Any] = {"replicate": replicate, "time": time, "lon": lon, "lat": lat, "space": space}
         reading: TableOptions = {
             "stations": stations,
             "date_order": date_order,

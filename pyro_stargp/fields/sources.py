@@ -1,7 +1,7 @@
 """What the user hands over, with tables turned into Datasets before anything else sees them."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any, TypeAlias, Unpack
 
 from ..io.layout import Layout
 from ..io.messages import option
@@ -9,7 +9,7 @@ from ..io.reading import Source
 from ..io.tables import Table, TableOptions, as_fills, is_table, read_like, read_table, with_numbers
 from ..io.training import Intake
 
-Data = Source | Table
+Data: TypeAlias = Source | Table
 
 
 def training_source(

@@ -37,7 +37,8 @@ def _unread(draws: Draws, path: Path) -> xr.DataArray:
     with open_dataset(path) as written:
         data = written[draws.layout.name]
         coords = data.coords.to_dataset().load().coords
-        values = indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_Values(draws, path, data.shape, data.dtype)))
+        lazy: Any = indexing.LazilyIndexedArray(_Values(draws, path, data.shape, data.dtype))
+        values = indexing.CopyOnWriteArray(lazy)
         variable = xr.Variable(data.dims, values, data.attrs | {"stargp_seed": draws.seed}, data.encoding)
     return xr.Dataset({data.name: variable}, coords)[data.name]
 

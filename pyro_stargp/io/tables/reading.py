@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,12 @@ from ..reading import expand_paths
 from .assembly import assemble
 from .form import MEMBER, STATION, TIME, Form, TableOptions
 from .names import name_key, usual_role
-from .records import Request, read_records
+from .records import Records, Request, read_records
 from .sheet import Sheet, from_frame, station_key
 from .stations import Stations
 from .text import read_sheet
 
-Table = pd.DataFrame | str | os.PathLike | Sequence[str | os.PathLike | pd.DataFrame]
+Table: TypeAlias = pd.DataFrame | str | os.PathLike | Sequence[str | os.PathLike | pd.DataFrame]
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat")
 _WORKBOOKS = (".xlsx", ".xls", ".ods")
@@ -143,7 +143,8 @@ def _read(
     model = request.listed
     if positions is not None:
         request = replace(request, listed=_positions(positions, sheets, request, encoding), overrules=True)
-    stations, records = Stations(), []
+    stations = Stations()
+    records: list[Records] = []
     # As many names as files: each wide table is a variable of its own.
     in_turn = len(request.variables) == len(sheets) > 1 and not _has_columns(sheets, request.variables)
     for index, sheet in enumerate(sheets):

@@ -183,7 +183,7 @@ def _stations_of_rows(
 
 def _choose_variables(sheet: Sheet, rest: list[Column], numeric: list[Column], request: Request) -> dict[Column, str]:
     """Return the columns to read, each with the name of its variable."""
-    chosen = {}
+    chosen: dict[Column, str] = {}
     for name in request.variables:
         exact = [
             column
