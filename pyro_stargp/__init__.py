@@ -19,11 +19,12 @@ if TYPE_CHECKING:
     from .fields import Emulator, split_record
     from .fitting import FitWarning, fit
     from .geometry import Scales, Structure, build_structure, estimate_scales, sphere_coordinates
-    from .inference import condition, forecast, score
+    from .inference import ConditionReparam, condition, forecast, score
     from .io.tables import read_table, write_table
 
 __all__ = [
     "CensoredMap",
+    "ConditionReparam",
     "Emulator",
     "FitWarning",
     "Hyperparameters",

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..margins.standardization import Standardization
 from ..regression import FactorCache, Prior, Regressions, Rows
 from .batching import broadcast_shapes
-from .guards import refuse_tracing
+from .guards import refuse_transforming_engine
 from .hyperparameters import Hyperparameters
 from .recipe import Recipe
 from .window import Window
@@ -98,7 +98,7 @@ class Autoregression:
 
     def regressions(self, element: int = 0) -> list[Regressions]:
         """One batch of regressions for each block, for an element of the flattened batch."""
-        refuse_tracing()
+        refuse_transforming_engine(self.backend, self.y.device)
         theta = None if self.theta is None else self.theta.as_tensor(self.y.device)
         self._forget_if_changed(theta)
         if element not in self._kept:

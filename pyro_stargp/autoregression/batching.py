@@ -1,5 +1,6 @@
 """Broadcasting of fields against a batch of parameters."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -50,4 +51,4 @@ def broadcast_shapes(*shapes: tuple[int, ...]) -> torch.Size:
 
 def number_elements(batch_shape: torch.Size) -> np.ndarray:
     """The `elements` of a batch in which every position has parameters of its own."""
-    return np.arange(batch_shape.numel()).reshape(batch_shape)
+    return np.arange(math.prod(batch_shape)).reshape(batch_shape)

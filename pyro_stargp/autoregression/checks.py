@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Structure
+from .guards import is_in_torch_func
 from .hyperparameters import Hyperparameters
 
 BACKENDS = ("auto", "simd", "torch")
@@ -37,7 +38,9 @@ def check_trailing_shape(values: Tensor, shape: tuple[int, ...], name: str) -> N
 def check_finite(values: Tensor, name: str, remedy: str) -> None:
     """Refuse NaN and infinity, naming the first such entry."""
     # The extremes reveal both, without a mask as large as the data.
-    if values.is_meta or values.numel() == 0 or all(extreme.isfinite() for extreme in values.detach().aminmax()):
+    if values.is_meta or values.numel() == 0 or is_in_torch_func():
+        return
+    if all(extreme.isfinite() for extreme in values.detach().aminmax()):
         return
     index = tuple(int(i) for i in np.unravel_index(int((~values.isfinite()).byte().argmax()), values.shape))
     raise ValueError(f"{name}{list(index) or ''} is {values[index].item()}; {remedy}.")

@@ -68,7 +68,8 @@ class Hyperparameters:
     def batch_shape(self) -> torch.Size:
         """The shape to which the six values broadcast."""
         shapes = {value.shape for value in self.as_dict().values() if isinstance(value, Tensor)}
-        return shapes.pop() if len(shapes) == 1 else broadcast_shapes(*shapes)
+        # Pyro's tracing of dependencies turns a shape into a plain tuple.
+        return torch.Size(shapes.pop()) if len(shapes) == 1 else broadcast_shapes(*shapes)
 
     def as_dict(self) -> dict[str, float | Tensor]:
         """Return the six values by name."""

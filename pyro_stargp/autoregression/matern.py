@@ -14,7 +14,7 @@ from ..geometry import Structure
 from ..margins.standardization import unit_standardization
 from ..regression import Regressions
 from .autoregression import Autoregression
-from .guards import refuse_tracing
+from .guards import is_in_torch_func, refuse_transforming_engine
 from .priors import gaussian_prior
 from .recipe import Recipe, design_of
 
@@ -55,11 +55,11 @@ class MaternAutoregression(Autoregression):
         return MaternAutoregression(self.recipe.structure, parameters, self.nu, y.new_zeros(()), backend)
 
     def regressions(self, element: int = 0) -> list[Regressions]:
-        refuse_tracing()
+        refuse_transforming_engine(self.backend, self.y.device)
         structure = self.recipe.structure
         own = torch.stack([p.double().expand(self.batch_shape).reshape(-1)[element] for p in self.parameters])
         # Comparing the values would stall a GPU, and a kept result would tie two gradients to one graph.
-        if own.requires_grad or not own.is_cpu or torch.is_inference_mode_enabled():
+        if own.requires_grad or not own.is_cpu or torch.is_inference_mode_enabled() or is_in_torch_func():
             weights, variance = krige(structure, own, self.nu)
         else:
             if self._last.get(element, [None])[0] != own.tolist():

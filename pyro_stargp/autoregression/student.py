@@ -13,6 +13,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from .guards import refuse_torch_func
+
 # The tables are piecewise polynomials in log(1 + |x|). From the end of the last piece on, the ratio is 1 to rounding.
 _PIECES = 1024
 _DEGREE = 4
@@ -31,12 +33,19 @@ def student_log_prob(t: Tensor, df: float) -> Tensor:
 
 def normal_to_student(z: Tensor, df: float) -> Tensor:
     """Return t = T⁻¹(Φ(z)), T being the Student-t CDF. Differentiable in ``z``."""
-    return z if math.isinf(df) else _MatchQuantiles.apply(z, df, True)
+    return _match(z, df, True)
 
 
 def student_to_normal(t: Tensor, df: float) -> Tensor:
     """Return z = Φ⁻¹(T(t)), T being the Student-t CDF. Differentiable in ``t``."""
-    return t if math.isinf(df) else _MatchQuantiles.apply(t, df, False)
+    return _match(t, df, False)
+
+
+def _match(x: Tensor, df: float, to_student: bool) -> Tensor:
+    if math.isinf(df):
+        return x
+    refuse_torch_func("a map's draws or their inverse")
+    return _MatchQuantiles.apply(x, df, to_student)
 
 
 class _MatchQuantiles(torch.autograd.Function):

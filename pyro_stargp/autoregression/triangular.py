@@ -12,6 +12,7 @@ from torch.distributions import Transform
 
 from ..geometry import Structure
 from .batching import broadcast_shapes
+from .guards import outside_compiler
 from .hyperparameters import Hyperparameters
 from .linear import LinearMap
 from .student import student_log_prob
@@ -75,6 +76,9 @@ class Triangular(Transform, ABC):
     def is_gaussian(self) -> bool:
         """Whether `linearize` is exact, and y is affine in u."""
         return False
+
+    __call__ = outside_compiler(Transform.__call__)
+    _inv_call = outside_compiler(Transform._inv_call)
 
     def with_cache(self, cache_size: int = 1) -> Self:
         cached = copy.copy(self)

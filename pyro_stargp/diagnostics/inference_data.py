@@ -14,7 +14,7 @@ import xarray as xr
 from pyro import poutine
 from pyro.distributions import MaskedDistribution
 from pyro.distributions.util import sum_rightmost
-from pyro.infer import MCMC, SVI
+from pyro.infer import MCMC, SVI, config_enumerate, infer_discrete
 from pyro.poutine import Trace
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -42,6 +42,7 @@ def to_arviz(
 
     The log likelihood has one entry for each member: for an `IntegratedTransportMap`, log p(member | the others, θ),
     which is what ``arviz.loo`` needs. The result is an ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x.
+    Discrete sites that the run summed out are drawn from their posterior, and the log likelihood is given them.
 
     Args:
         run: An ``MCMC`` that has run, or an ``SVI`` whose guide is trained.
@@ -80,12 +81,42 @@ def to_arviz(
     with torch.no_grad(), progress_bar("Evaluating draws", shape[0] * shape[1]) as bar:
         for draw in draws:
             trace = poutine.trace(poutine.replay(model, draw)).get_trace(*args, **kwargs)
-            for site in trace.nodes.values():
-                if site["type"] == "sample" and not site_is_subsample(site):
-                    record.add(site, is_drawn=site["name"] in draw)
+            sites = _sample_sites(trace)
+            missing = [site for site in sites if not site["is_observed"] and site["name"] not in draw]
+            if missing and all(_was_summed_out(site, run) for site in missing):
+                draw = _with_discrete_sites(model, trace, draw, args, kwargs)
+                sites = _sample_sites(poutine.trace(poutine.replay(model, draw)).get_trace(*args, **kwargs))
+            for site in sites:
+                record.add(site, is_drawn=site["name"] in draw)
             bar.update()
     groups = record.groups(shape) | ({"sample_stats": stats} if stats else {})
     return _assemble(groups, record.named_axes(dims or {}), dict(coords or {}))
+
+
+def _sample_sites(trace: Trace) -> list[Site]:
+    return [site for site in trace.nodes.values() if site["type"] == "sample" and not site_is_subsample(site)]
+
+
+def _was_summed_out(site: Site, run: MCMC | SVI) -> bool:
+    """MCMC enumerates every discrete site, and SVI those that are marked."""
+    return site["fn"].has_enumerate_support and (isinstance(run, MCMC) or "enumerate" in site["infer"])
+
+
+def _with_discrete_sites(model: Any, trace: Trace, draw: Trace, args: Any, kwargs: Any) -> Trace:
+    """A trace with the draw's values, and the other latent sites from their posterior given those."""
+    sites = _sample_sites(trace)
+    nesting = max((-frame.dim for site in sites for frame in site["cond_indep_stack"] if frame.vectorized), default=0)
+    given = {site["name"]: site["value"] for site in sites if site["name"] in draw}
+    inferred = infer_discrete(config_enumerate(poutine.condition(model, given)), first_available_dim=-1 - nesting)
+    completed = poutine.trace(inferred).get_trace(*args, **kwargs)
+    return _as_trace({s["name"]: completed.nodes[s["name"]]["value"] for s in sites if not s["is_observed"]})
+
+
+def _as_trace(values: Mapping[str, Tensor]) -> Trace:
+    trace = Trace()
+    for name, value in values.items():
+        trace.add_node(name, type="sample", value=value, is_observed=False, infer={})
+    return trace
 
 
 def _read_mcmc(mcmc: MCMC, num_draws: int | None) -> tuple[tuple[int, int], Iterator[Trace], dict[str, np.ndarray]]:
@@ -98,10 +129,7 @@ def _read_mcmc(mcmc: MCMC, num_draws: int | None) -> tuple[tuple[int, int], Iter
     kept = np.linspace(0, mcmc.num_samples - 1, num_draws or mcmc.num_samples).round().astype(int)
 
     def as_trace(chain: int, draw: int) -> Trace:
-        trace = Trace()
-        for name, values in samples.items():
-            trace.add_node(name, type="sample", value=values[chain, draw], is_observed=False, infer={})
-        return trace
+        return _as_trace({name: values[chain, draw] for name, values in samples.items()})
 
     divergences = [chain["divergences"] for chain in mcmc._diagnostics if "divergences" in chain]
     stats = {"diverging": np.stack([np.isin(kept, chain) for chain in divergences])} if divergences else {}

@@ -5,11 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..autoregression import checks
+from ..autoregression import checks, guards
 from ..autoregression.hyperparameters import Hyperparameters
 from ..autoregression.linear import LinearMap
 from ..geometry import Structure
@@ -18,11 +17,13 @@ from ..hidden.field import LatentField
 from ..hidden.past import complete_past, continue_past
 from ..margins.limits import UNLIMITED, Limits, interval
 from ..margins.marginals import Marginal
+from .moments import Opaque
+from .scaled import ScaledMap
 from .summary import FitSummary
 from .transport_map import TransportMap
 
 
-class CensoredMap(TorchDistribution):
+class CensoredMap(Opaque):
     """A transport map whose values beyond a bound are seen as the bound itself. `fit` returns one for rain.
 
         x ~ latent,    y = min(max(x, lower), upper)
@@ -38,6 +39,7 @@ class CensoredMap(TorchDistribution):
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
     has_rsample = True
+    _instead_of_reparam = "sample field.latent there, and apply field.clamp"
 
     def __init__(self, latent: TransportMap, limits: Limits) -> None:
         self.latent, self.limits = latent, limits
@@ -91,6 +93,7 @@ class CensoredMap(TorchDistribution):
         """Draw fields, differentiably."""
         return self.clamp(self.latent.rsample(sample_shape))
 
+    @guards.outside_compiler
     def log_prob(self, value: Tensor) -> Tensor:
         """An estimate of the log likelihood: the density of the values inside the bounds, times the probability,
         given those, that the latent field lies beyond the bound at all the others.
@@ -100,9 +103,12 @@ class CensoredMap(TorchDistribution):
         """
         value = checks.as_values(value, "value")
         checks.check_trailing_shape(value, self.event_shape, "value")
-        if value.requires_grad and torch.is_grad_enabled():
+        guards.refuse_jacobian_at_atoms()
+        learns_theta = self.theta is not None and self.theta.as_tensor().requires_grad
+        if (value.requires_grad or learns_theta) and torch.is_grad_enabled():
             raise ValueError(
-                "This log_prob is an estimate without a gradient; sample field.latent and use field.clamp."
+                "This log_prob is an estimate without a gradient; sample field.latent and use field.clamp, or, for a "
+                'likelihood, fit with method="auto" and share=True.'
             )
         with torch.no_grad():
             field = unbatched(latent_field(self))
@@ -140,6 +146,18 @@ class CensoredMap(TorchDistribution):
     def expand(self, batch_shape: Iterable[int], _instance: None = None) -> "CensoredMap":  # type: ignore[override]
         """The same distribution with a larger batch shape."""
         return self._with(self.latent.expand(batch_shape))
+
+    def reshape_batch(self, batch_shape: Iterable[int]) -> "CensoredMap":
+        """The same distribution with its batch axes reshaped."""
+        return self._with(self.latent.reshape_batch(batch_shape))
+
+    def scaled(self, factor: float | Tensor) -> ScaledMap:
+        """The distribution of `factor` times the field, as a likelihood. Values at an atom take no Jacobian."""
+        return ScaledMap(self, factor)
+
+    def has_density(self, value: Tensor) -> Tensor:
+        """Which of a field's values count in `log_prob` by a density, and not by a probability or not at all."""
+        return self.latent.has_density(value) & ~self.limits.at_atom(value)
 
     def with_theta(self, theta: Hyperparameters) -> "CensoredMap":
         """The same distribution under other hyperparameters of the latent map."""

@@ -5,7 +5,10 @@ Pyro's rules for a `TransformedDistribution` would otherwise apply, and they ass
 
 from pyro.contrib.forecast.util import prefix_condition, reshape_batch
 
+from .censored import CensoredMap
+from .scaled import ScaledMap
 from .transport_map import TransportMap
 
-prefix_condition.register(TransportMap, TransportMap.prefix_condition)
-reshape_batch.register(TransportMap, TransportMap.reshape_batch)
+for _kind in (TransportMap, CensoredMap, ScaledMap):
+    prefix_condition.register(_kind, lambda field, past: field.prefix_condition(past))
+    reshape_batch.register(_kind, lambda field, batch_shape: field.reshape_batch(batch_shape))

@@ -7,10 +7,10 @@ from typing import ClassVar
 
 import numpy as np
 import torch
-from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from .._warn import warn
 from ..autoregression import checks, guards
 from ..autoregression.batching import apply_by_element, number_elements
 from ..autoregression.hyperparameters import Hyperparameters
@@ -19,12 +19,13 @@ from ..autoregression.recipe import Block, Recipe
 from ..autoregression.student import normal_to_student, student_log_prob
 from ..geometry import Structure
 from ..regression import Prior, Regressions
+from .moments import Opaque
 from .subsampling import PointTerms
 
 _PUBLISHED = Variant()
 
 
-class IntegratedTransportMap(TorchDistribution):
+class IntegratedTransportMap(Opaque):
     """The joint distribution of n replicates of a field, with every regression integrated out.
 
     Along the structure's order, the n values at point i follow from those at its conditioning set:
@@ -32,7 +33,8 @@ class IntegratedTransportMap(TorchDistribution):
         y_i | earlier points ~ MultivariateStudentT(2α, 0, (β_i / α) G_i),    G_i = K_i + I
 
     The `event_shape` is `(n, *field)` and the `batch_shape` that of θ. As a likelihood, `log_prob` is smooth in θ and
-    in the data, which it takes as given.
+    in the data, which it takes as given. One replicate alone has no spatial correlation: as a prior without training
+    data, use [`MaternMap`][pyro_stargp.MaternMap].
 
     Args:
         structure: The order and the conditioning sets.
@@ -52,6 +54,7 @@ class IntegratedTransportMap(TorchDistribution):
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
     has_rsample = True
+    _instead_of_reparam = "for a latent field use TransportMap or MaternMap"
     structure: Structure
     theta: Hyperparameters
     num_replicates: int
@@ -80,6 +83,7 @@ class IntegratedTransportMap(TorchDistribution):
     def support(self) -> constraints.Constraint:
         return constraints.independent(constraints.real, self.event_dim)
 
+    @guards.outside_compiler
     def log_prob(self, value: Tensor) -> Tensor:
         """The integrated log likelihood of replicates `(..., n, *field)`; −inf where extreme θ breaks the numerics."""
         value = self._check(value)
@@ -121,6 +125,7 @@ class IntegratedTransportMap(TorchDistribution):
         """
         return PointTerms(self, indices)
 
+    @guards.outside_compiler
     def rsample(self, sample_shape: Iterable[int] = ()) -> Tensor:
         """Draw exactly, by the chain rule: each replicate from the predictive given those before it.
 
@@ -128,6 +133,8 @@ class IntegratedTransportMap(TorchDistribution):
         """
         guards.refuse_tracing()
         guards.refuse_mask_within_event(self.batch_shape, self.event_shape)
+        if self.num_replicates == 1:
+            warn("One replicate of an IntegratedTransportMap has no spatial correlation; as a prior, use MaternMap.")
         thetas = self.theta.as_tensor().reshape(-1, 6)
         noise = torch.randn(self.shape(torch.Size(sample_shape)), dtype=torch.float64, device=thetas.device)
 
@@ -169,7 +176,7 @@ class IntegratedTransportMap(TorchDistribution):
 
     def _each(self, function: Callable[[Prior, Tensor], Tensor], block: Block, values: Tensor) -> Tensor:
         """Apply `function(prior, table)` to every set of flat replicates, under its own θ."""
-        guards.refuse_tracing()
+        guards.refuse_transforming_engine(self.backend, values.device)
         thetas = self.theta.as_tensor(values.device).reshape(-1, 6)
 
         def for_element(element: int, sets: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..autoregression import checks
+from ..autoregression import checks, guards
 from ..autoregression.recipe import Block
 from ..regression import Design
 
@@ -45,6 +45,7 @@ class PointTerms(TorchDistribution):
     def support(self) -> constraints.Constraint:
         return self.joint.support
 
+    @guards.outside_compiler
     def log_prob(self, value: Tensor) -> Tensor:
         """The terms for the whole replicates `(..., n, *field)`; a batch of them needs a last batch axis of 1."""
         value = checks.as_values(value, "value")

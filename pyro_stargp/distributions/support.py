@@ -4,6 +4,8 @@ Autoguides and NUTS start near zero and take steps near one. In these coordinate
 about a standard deviation, in any units. Constants and copies get no coordinate, so they cannot drift.
 """
 
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -31,10 +33,13 @@ class FieldSupport(constraints.Constraint):
 class FromStandardized(Transform):
     """From standardised values u of the field's shape to the data's units. Constants and copies ignore their u."""
 
-    def __init__(self, support: FieldSupport) -> None:
-        super().__init__()
+    def __init__(self, support: FieldSupport, cache_size: int = 0) -> None:
+        super().__init__(cache_size)
         self.triangular, self.marginal = support.triangular, support.marginal
         self.domain, self.codomain = constraints.independent(constraints.real, support.event_dim), support
+
+    def with_cache(self, cache_size: int = 1) -> Self:
+        return type(self)(self.codomain, cache_size)
 
     def _call(self, u: Tensor) -> Tensor:
         latent = self.triangular.unstandardize(u)
@@ -52,11 +57,14 @@ class FromModelled(Transform):
     bijective = True
     domain = constraints.real_vector
 
-    def __init__(self, support: FieldSupport) -> None:
-        super().__init__()
+    def __init__(self, support: FieldSupport, cache_size: int = 0) -> None:
+        super().__init__(cache_size)
         self.codomain, self.triangular, self.marginal = support, support.triangular, support.marginal
         self._whole = FromStandardized(support)
         self._positions = torch.from_numpy(np.flatnonzero(support.triangular.modelled))
+
+    def with_cache(self, cache_size: int = 1) -> Self:
+        return type(self)(self.codomain, cache_size)
 
     def _call(self, u: Tensor) -> Tensor:
         return self._whole(self._spread(u))

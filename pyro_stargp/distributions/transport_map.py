@@ -19,6 +19,8 @@ from ..autoregression.transform import AutoregressiveTransform
 from ..autoregression.triangular import Triangular
 from ..geometry import Structure
 from ..margins.standardization import unit_standardization
+from . import moments
+from .scaled import ScaledMap
 from .summary import FitSummary
 from .support import FieldSupport
 
@@ -154,6 +156,20 @@ class TransportMap(dist.TransformedDistribution):
         """The fields that can occur. Through it, autoguides and NUTS work in standardised units."""
         return FieldSupport(self.triangular, self.marginal)
 
+    @property
+    def mean(self) -> Tensor:
+        """The mean of a Gaussian map. Any other has no formula for it."""
+        if not self.triangular.is_gaussian or self.marginal is not None:
+            raise moments.no_formula("mean")
+        return moments.gaussian_mean(self.triangular).expand(self.shape())
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance of each value of a Gaussian map of up to 10,000 values."""
+        if not self.triangular.is_gaussian or self.marginal is not None:
+            raise moments.no_formula("variance")
+        return moments.gaussian_variance(self.triangular).expand(self.shape())
+
     def sample(self, sample_shape: Iterable[int] = ()) -> Tensor:
         """Draw fields of shape `(*sample_shape, *batch_shape, *field)`."""
         with torch.no_grad():
@@ -164,6 +180,7 @@ class TransportMap(dist.TransformedDistribution):
         guards.refuse_mask_within_event(self.batch_shape, self.event_shape)
         return super().rsample(torch.Size(sample_shape))
 
+    @guards.outside_compiler
     def log_prob(self, value: Tensor) -> Tensor:
         """The exact log density of fields `(..., *field)`; −inf where extreme θ breaks the arithmetic."""
         value = checks.as_values(value, "value")
@@ -226,6 +243,14 @@ class TransportMap(dist.TransformedDistribution):
         checks.check_theta(theta, validate=self._validate_args)
         return self._replace(triangular=self.triangular.with_theta(theta))
 
+    def scaled(self, factor: float | Tensor) -> ScaledMap:
+        """The distribution of `factor` times the field, as a likelihood. Constants and copies take no Jacobian."""
+        return ScaledMap(self, factor)
+
+    def has_density(self, value: Tensor) -> Tensor:
+        """Which of a field's values count in `log_prob` by a density."""
+        return torch.as_tensor(self.modelled, device=value.device)
+
     def with_marginal(self, marginal: Transform | None) -> "TransportMap":
         """The distribution of `marginal(field)`, for an elementwise monotone transform that does not depend on time."""
         return self._replace(marginal=marginal)
@@ -259,7 +284,7 @@ class TransportMap(dist.TransformedDistribution):
 
     def _check(self, values: Tensor, name: str, trailing_shape: tuple[int, ...]) -> None:
         checks.check_trailing_shape(values, trailing_shape, name)
-        if self._validate_args and not values.is_meta:
+        if self._validate_args and not values.is_meta and not guards.is_in_torch_func():
             checks.check_finite(values, name, "fill masked members with any finite value; for gaps use sg.score")
             if self.marginal is not None and not self.marginal.codomain.check(values).all():
                 raise ValueError(f"{name} lies outside the support {self.marginal.codomain}; check its units.")

@@ -2,6 +2,7 @@
 
 from .conditioning import condition
 from .forecasting import forecast
+from .reparam import ConditionReparam
 from .scoring import Score, score
 
-__all__ = ["Score", "condition", "forecast", "score"]
+__all__ = ["ConditionReparam", "Score", "condition", "forecast", "score"]

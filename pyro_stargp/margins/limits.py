@@ -74,6 +74,13 @@ class Limits:
             values[kinds == ABOVE] = self.upper - (not self.upper_atom) * SLACK * self.scale
         return values, kinds
 
+    def at_atom(self, values: Tensor) -> Tensor:
+        """Which values belong to an atom."""
+        (lower, upper), near = self.atoms, NOISE * self.scale
+        return (values <= (-math.inf if lower is None else lower + near)) | (
+            values >= (math.inf if upper is None else upper - near)
+        )
+
     def clamp(self, values: Tensor) -> Tensor:
         """Move whatever lies past an atom onto it."""
         lower, upper = self.atoms

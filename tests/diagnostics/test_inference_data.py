@@ -184,3 +184,19 @@ def test_runs_that_cannot_be_converted_are_refused():
         sg.to_arviz(MCMC(NUTS(integrated), 1), Y)
     with pytest.raises(ValueError, match="not a dict"):
         sg.to_arviz({})
+
+
+def test_a_site_that_was_summed_out_is_drawn_from_its_posterior():
+    data = torch.tensor([0.1, 2.9, 1.7])
+
+    def mixture():
+        shift = pyro.sample("shift", dist.Normal(3.0, 1e-3))
+        with pyro.plate("member", 3):
+            pyro.sample("y", dist.Normal(shift * pyro.sample("regime", dist.Bernoulli(0.5)), 1.0), obs=data)
+
+    torch.manual_seed(0)
+    mcmc = MCMC(NUTS(mixture, max_tree_depth=1, init_strategy=pyro.infer.autoguide.init_to_mean), 150, 0)
+    mcmc.run()
+    regime = sg.to_arviz(mcmc).posterior["regime"]
+    assert regime.dims == ("chain", "draw", "member")
+    np.testing.assert_allclose(regime.mean(("chain", "draw")), torch.sigmoid(3 * data - 4.5), atol=0.1)

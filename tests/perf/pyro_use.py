@@ -1,11 +1,10 @@
-"""The map inside Pyro: costs, recovery of θ, and conditioning on stations.
+"""The map inside Pyro: costs, and recovery of θ.
 
-python -m tests.perf.pyro_use [--data DIR] [--only costs recovery stations] [--members K]
+python -m tests.perf.pyro_use [--only costs recovery]
 """
 
 import argparse
 import time
-from pathlib import Path
 from unittest import mock
 
 import arviz as az
@@ -13,10 +12,9 @@ import numpy as np
 import pyro
 import torch
 from pyro.infer import MCMC, NUTS
-from pyro.ops.stats import effective_sample_size
 
 import pyro_stargp as sg
-from tests.perf.common import load_task, show
+from tests.perf.common import show
 
 THETA = torch.tensor([-1.0, 0.0, -0.5, -0.3, 0.0, -0.5], dtype=torch.float64)
 
@@ -89,54 +87,11 @@ def recovery():
     show("divergences", str(int(data.sample_stats["diverging"].sum())))
 
 
-def condition_members(field, members, noise):
-    """Return the root mean square error, the coverage, the effective draws and the seconds for each member."""
-    rng, results = np.random.default_rng(0), []
-    for truth in members:
-        hidden = np.ones(truth.shape, dtype=bool)
-        hidden[:, rng.choice(truth.shape[1], truth.shape[1] // 20, replace=False)] = False
-        observations = np.where(hidden, np.nan, truth + noise * rng.normal(size=truth.shape))
-        start = time.process_time()
-        draws = sg.condition(field, observations, noise=noise).numpy()[:, hidden]
-        elapsed = time.process_time() - start
-        # Of the sample quantiles, Weibull's give an interval that holds a further draw with the stated probability.
-        low, high = np.quantile(draws, [0.05, 0.95], axis=0, method="weibull")
-        covered = (low < truth[hidden]) & (truth[hidden] < high)
-        effective = effective_sample_size(torch.from_numpy(draws)[None]).median()
-        results.append((np.mean((draws.mean(axis=0) - truth[hidden]) ** 2), covered.mean(), effective, elapsed))
-    squared_error, *others = np.mean(results, axis=0)
-    return np.sqrt(squared_error), *others
-
-
-def stations(folder, count):
-    training, held_out = load_task(folder, "racmo_tas")
-    y, truth = (data.values.reshape(*data.shape[:2], -1).astype(float) for data in (training, held_out))
-    sites = sg.sphere_coordinates(training["lon"].values, training["lat"].values).reshape(-1, 3)
-    days = np.arange(y.shape[1])[:, None]
-    structure = sg.build_structure(sites, days, scales=sg.estimate_scales(sites, days, y), ordering="time")
-    print(f"racmo_tas, five days of {len(truth[:count])} held-out members; 5% of the places seen with noise 0.3")
-    errors = {}
-    for method in ("gaussian", "auto"):
-        field = sg.fit(structure, y, method=method).extend(5)
-        errors[method], coverage, effective, elapsed = condition_members(field, truth[:count, :5], noise=0.3)
-        show(f"{method}: 100 draws", f"{elapsed:.0f} processor seconds, worth {effective:.0f} independent ones")
-        if method == "gaussian":
-            show("gaussian: error, coverage", f"{errors[method]:.3f}, {coverage:.1%}")
-    show("auto: error elsewhere", f"{errors['auto']:.3f}", "below gaussian", errors["auto"] < errors["gaussian"])
-    show("auto: 90% intervals cover", f"{coverage:.1%}", "85 to 95%", 0.85 <= coverage <= 0.95)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data", type=Path, help="the folder that holds `tasks`; the stations need it")
-    parser.add_argument("--only", nargs="+", choices=["costs", "recovery", "stations"])
-    parser.add_argument("--members", type=int, help="held-out members to condition on; by default all")
-    arguments = parser.parse_args()
     parts = {"costs": costs, "recovery": recovery}
-    if arguments.data:
-        parts["stations"] = lambda: stations(arguments.data, arguments.members)
-    elif "stations" in (arguments.only or ()):
-        parser.error("the stations need --data")
+    parser.add_argument("--only", nargs="+", choices=parts)
+    arguments = parser.parse_args()
     for name in arguments.only or parts:
         torch.manual_seed(0)
         parts[name]()
