@@ -67,6 +67,7 @@ def test_statistics_equal_those_of_xarray():
         "mean in Jun–Aug": summer.mean(),
         "wet-day frequency in Jun–Aug": 100 * (summer >= 1).mean(),
         "share of days that are dry everywhere": 100 * (data < 1).all("station").mean(),
+        "mean annual total": 365 * data.mean(),
         "mean annual maximum": maxima.mean(),
         "10-year return level of the annual maximum": np.quantile(maxima, 0.9, axis=0, method="weibull").mean(),
     }

@@ -52,6 +52,7 @@ def assert_fails(found, *patterns):
 MONTHS = 12 * DAYS.year + DAYS.month
 TEMPERATURE_FAULTS = {
     "too cold: the mean in Jun–Aug": lambda r: z(r) - 0.5 * SUMMER,
+    "too warm: the mean over all seasons": lambda r: z(r) + 0.15,
     "vary too much: the standard deviation in Dec–Feb": lambda r: z(r) * (1 + 0.3 * WINTER),
     "toward warm extremes: the skewness in Jun–Aug": lambda r: np.where(SUMMER, skewed(z(r)), z(r)),
     "too warm in places: the mean in Dec–Feb at station S2": lambda r: z(r) + 1.0 * WINTER * THIRD,
@@ -87,6 +88,7 @@ TEMPERATURE_FAULTS = {
 RAIN_FAULTS = {
     "too dry: the mean in Jun–Aug": lambda r: rain(r, DRAWS) * (1 - 0.3 * SUMMER),
     "too many wet days: the wet-day frequency in Dec–Feb": lambda r: rain_of(z(r, memory=0.5) + 0.4 * WINTER),
+    "too dry: the mean annual total": lambda r: 0.85 * rain(r, DRAWS),
     "wholly dry too seldom": lambda r: rain(r, DRAWS).clip(min=0.05),
     "too wet in places: the mean in Dec–Feb at station S2": lambda r: rain(r, DRAWS) * (1 + 2 * WINTER * THIRD),
     "too few wet days in places: .* Jun–Aug at station S2": lambda r: rain_of(z(r, memory=0.5) - SUMMER * THIRD),
@@ -127,6 +129,13 @@ def test_a_daily_cycle_at_the_wrong_hour_and_days_that_are_too_alike(rng, no_cla
     draws = temperature(rng, DRAWS, HOURS, 1, memory=0.8).roll(time=3)
     found = compare_draws(temperature(rng, 1, HOURS, 1, memory=0.95), draws)
     assert_fails(found, "at some hours", "too little from day to day", "too jagged")
+
+
+def test_an_ensemble_whose_mean_and_spread_take_the_wrong_course(rng, no_classifier):
+    ramp = np.linspace(-1, 1, 30)[:, None]
+    data = temperature_of(noise(rng, 40, DAYS[:30], 6) * (1 + 0.5 * ramp) + ramp, DAYS[:30])
+    found = compare_draws(data, temperature(rng, 128, DAYS[:30]))
+    assert_fails(found, "at times: the mean in days", "at times: the standard deviation in days")
 
 
 def test_either_bound_is_checked(rng, no_classifier):

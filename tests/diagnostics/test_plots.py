@@ -117,3 +117,11 @@ def test_the_decay_lines_are_the_published_priors():
     np.testing.assert_allclose(variance, np.exp(-1) * spacing ** np.exp(0.5), rtol=1e-6)
     rank, square = right.lines[1].get_data()
     np.testing.assert_allclose(square, np.exp(-rank * np.exp(-0.3)), rtol=1e-6)
+
+
+def test_decay_of_a_long_record_linearizes_only_its_start():
+    structure = sg.build_structure(np.arange(6.0)[:, None], np.arange(300.0)[:, None], ordering="time")
+    y = torch.randn(1, 300, 6, generator=torch.Generator().manual_seed(0)).cumsum(dim=-1)
+    left, right = diagnostics.plot_decay(sg.fit(structure, y)).axes
+    assert 6 <= len(left.lines[0].get_xdata()) <= 16 * 6
+    assert right.lines[0].get_ydata().max() > 0.1

@@ -1,5 +1,6 @@
 import re
 from html import unescape
+from types import SimpleNamespace
 
 import matplotlib
 import numpy as np
@@ -11,6 +12,9 @@ import pyro_stargp as sg
 from pyro_stargp.diagnostics import write_report
 from pyro_stargp.diagnostics.demo import run_demo, simulate_plumes
 from pyro_stargp.diagnostics.report import page as report
+from pyro_stargp.diagnostics.report.evaluation import Evaluation
+from pyro_stargp.diagnostics.report.patterns import coverage_finding
+from tests.diagnostics.weather import DAYS, together
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -97,3 +101,58 @@ def test_a_failure_leaves_the_old_page(timeless, tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
     with pytest.raises(ValueError, match="no folder"):
         write_report(*timeless, tmp_path / "absent" / "report.html")
+
+
+def test_no_held_out_data_are_needed_and_positions_may_have_any_name(plumes, tmp_path):
+    data = np.log(plumes).rename(x="along", y="across")
+    emulator = sg.Emulator.fit(data, method="gaussian", scales=SCALES, space=("along", "across"))
+    text = text_of(write_report(emulator, path=tmp_path / "report.html"))
+    assert all(words in text for words in ("No held-out data were given", "contrast along across", "The worst place"))
+    with pytest.raises(ValueError, match="path="):
+        write_report(emulator)
+    with pytest.raises(ValueError, match="apply to held-out data"):
+        write_report(emulator, None, tmp_path / "report.html", given=data)
+
+
+def test_error_bars_fail_for_a_large_scale_that_the_model_never_saw():
+    rng = np.random.default_rng(0)
+    coords = {"member": range(80), "time": range(4), "y": range(3), "x": range(3)}
+    data = xr.DataArray(rng.normal(size=(80, 4, 3, 3)), coords, name="noise")
+    emulator = sg.Emulator.fit(data[:50], method="gaussian", scales=SCALES)
+    held_out = data[50:] + 0.6 * rng.normal(size=(30, 1, 1, 1))
+    uniform, contrast, trend = Evaluation.of(emulator, held_out).patterns
+    assert "uniform shift are too narrow" in uniform.text
+    assert "differs" not in (contrast.verdict, trend.verdict)
+    assert "about 59% of the time" in coverage_finding("trend", np.array([2.0, -2.0] * 10)).text
+
+
+class TwoScenarios(sg.Emulator):
+    """The public face of a model of three variables and a covariate, which draws from a known law."""
+
+    times = DAYS[:400]
+    replicate_dim, time_dim, space_dims = "member", "time", ("station",)
+    places, summary = np.zeros((3, 3)), "method: known"
+    distribution = SimpleNamespace(summary=SimpleNamespace(converged=True, lines={}))
+    training_given = xr.Dataset({"warming": (("member", "time"), np.outer([1, 5], np.linspace(0, 1, 400)))})
+    training_given = training_given.assign_coords(time=times)
+
+    def __init__(self, response):
+        self.response = response
+
+    @property
+    def training_data(self):
+        weather = together(np.random.default_rng(100), 2, self.times)
+        return weather.assign({name: weather[name] + 2 * self.training_given.warming for name in ("tasmax", "tasmin")})
+
+    def sample(self, count, *, seed, given):
+        weather = together(np.random.default_rng(seed), count, self.times)
+        return weather.assign({name: weather[name] + self.response * given.warming for name in ("tasmax", "tasmin")})
+
+
+def test_several_variables_are_drawn_under_the_covariate_of_each_run(tmp_path):
+    text = text_of(write_report(TwoScenarios(2.0), path=tmp_path / "report.html"))
+    assert all(words in text for words in ("The variables together", "keep the order tasmin ≤ tasmax", "Draws range"))
+    assert "for a unit of warming" in text
+    assert not re.search("tasmax: Draws (are too|have a mean that)", text)
+    failures = Evaluation.of(TwoScenarios(0.0), None).comparison.failures
+    assert any(text.startswith("tasmax: Draws have a mean that rises too little with warming") for text in failures)

@@ -13,6 +13,7 @@ from .sample import Sample
 
 VARIES = "vary too little", "vary too much"
 _MONTHS = "JFMAMJJASOND"
+_PARTS = 10  # of a window, each long enough to average some weather out
 _LEAST_AT_PLACE = 10  # values in a season; statistics of fewer are too far from normal to judge the worst of many
 
 
@@ -38,6 +39,8 @@ def climate_measures(data: Sample) -> Iterator[Measure]:
     seasonal = partial(Statistic, cases=in_seasons(data))
     amount = _mean_tolerance(data, data.pooled(data.seasonal_mean), spread, 0.05)
     yield seasonal("mean", lambda s: s.pooled(s.seasonal_mean), too(data), amount, units=variable.units)
+    if len(data.calendar.season_names) > 1:
+        yield _overall_mean(data, spread)
     if variable.is_rain:
         label, words = _wet_frequency(data)
         yield seasonal(label, lambda s: 100 * s.pooled(s.mean(s.wet)), words, 0.2, 0.05, "%")
@@ -54,6 +57,8 @@ def climate_measures(data: Sample) -> Iterator[Measure]:
             share = partial(_share_at, compare, bound)
             yield Statistic(label, share, (f"{state} too seldom", f"{state} too often"), 3, units="%")
     yield from _cycles(data, spread)
+    if len(data.calendar.season_names) == 1 < len(data.calendar):
+        yield from _course(data, spread)
 
 
 def worst_place_measures(data: Sample) -> Iterator[Measure]:
@@ -77,6 +82,42 @@ def worst_place_measures(data: Sample) -> Iterator[Measure]:
         least = 0.01 * typical_spread(data)  # for places that hardly vary
         words = somewhere(VARIES)
         yield local("standard deviation", lambda s: s.seasonal_spread + blank, words, least, 0.2, variable.units)
+
+
+def _overall_mean(data: Sample, spread: float) -> Statistic:
+    """A bias that chance may explain in each season can be plain in all of them together."""
+    label, factor, units = "mean over all seasons", 1.0, data.variable.units
+    if data.variable.is_rain and data.variable.depth and "year" in data.calendar.periods:
+        steps = float(np.quantile(data.calendar.periods["year"].sizes, 0.5, method="higher"))
+        label, factor, units = "mean annual total", steps * data.variable.depth, "mm"
+
+    def mean(sample: Sample) -> np.ndarray:
+        return sample.pooled(sample.mean(sample.filled, sample.calendar.whole))
+
+    amount = factor * _mean_tolerance(data, mean(data), spread, 0.05)
+    return Statistic(label, lambda s: factor * mean(s), too(data), amount, units=units)
+
+
+def _course(data: Sample, spread: float) -> Iterator[Measure]:
+    """Where no seasons order the times, the mean and the spread in each part of the window."""
+    times, units, step = len(data.calendar), data.variable.units, data.calendar.step_name
+    parts = Groups(np.arange(times) * min(times, _PARTS) // times)
+    ends = parts.sizes.cumsum()
+    spans = zip(ends - parts.sizes + 1, ends, strict=True)
+    cases = [f"in {step} {last}" if first == last else f"in {step}s {first} to {last}" for first, last in spans]
+
+    def mean(sample: Sample) -> np.ndarray:
+        return sample.pooled(sample.mean(sample.filled, parts)) if len(sample.calendar) == times else np.nan * ends
+
+    def deviation(sample: Sample) -> np.ndarray:
+        return sample.pooled(sample.spread(parts)) if len(sample.calendar) == times else np.nan * ends
+
+    kinds = [("mean", mean, too(data), _mean_tolerance(data, mean(data), spread, 0.2), 0.0)]
+    if not data.variable.is_rain:
+        kinds.append(("standard deviation", deviation, VARIES, np.array(0.01 * spread), 0.15))
+    for label, of, (lower, higher), amount, share in kinds:
+        yield Statistic(label, of, (f"{lower} at times", f"{higher} at times"), amount, share, units, cases, True)
+        yield Curve(f"Course of the {label}", of, ends - (parts.sizes - 1) / 2, step, with_units(label, units))
 
 
 def _mean_tolerance(data: Sample, mean: np.ndarray, spread: float | np.ndarray, share: float) -> np.ndarray:

@@ -94,7 +94,10 @@ def _with_partners(rank: int, sample: Sample) -> np.ndarray:
 
 
 def _by_distance(sample: Sample) -> np.ndarray:
-    return np.concatenate([sample.correlation(partners=row, seasonal=False) for row in sample.places.partners])
+    z, present = (table.reshape(-1, table.shape[-1]) for table in (sample.z, sample.present))
+    products = ratio(z.T @ z, present.T @ present)
+    correlations = ratio(products, np.sqrt(np.outer(products.diagonal(), products.diagonal())))
+    return area_mean(correlations[np.arange(len(products)), sample.places.partners])
 
 
 def _local_persistence(sample: Sample) -> np.ndarray:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..labels import with_units
 from ..statistics import mean_present, quantiles, ratio
-from .calendar import Groups
 from .climate import typical_spread
 from .findings import Finding, number, quantity
 from .measures import Curve, Measure, Statistic
@@ -36,8 +35,8 @@ def extreme_measures(data: Sample) -> Iterator[Measure]:
         upper = f"have {high} extremes that are too weak", f"have {high} extremes that are too strong"
         lower = f"have {low} extremes that are too strong", f"have {low} extremes that are too weak"
         sides = [("maximum", np.fmax, upper), ("minimum", np.fmin, lower)]
-        for name, level, words in ("99th", 0.99, upper), ("1st", 0.01, lower):
-            yield statistic(f"{name} percentile of the anomalies", partial(_tail, level), words, share=0.1)
+        for name, side, words in ("99th", 1, upper), ("1st", 0, lower):
+            yield statistic(f"{name} percentile of the anomalies", partial(_tail, side), words, share=0.1)
     if len(data.calendar) < 2:
         return
 
@@ -75,7 +74,8 @@ def spell_measures(data: Sample) -> Iterator[Measure]:
             yield Statistic(label, partial(_spell_rates, side, np.array([_SPELL])), words, a_few, 0.15)
         if (longest := np.count_nonzero(data.spell_counts[side][1:] >= 3)) > 2:
             lengths = np.unique(np.linspace(1, longest, _PLOTTED).round().astype(int))
-            rates, labels = partial(_spell_rates, side, lengths), (f"length ({step}s)", f"as long, in 1,000 {step}s")
+            rates = partial(_spell_rates, side, lengths)
+            labels = f"lasting at least ({step}s)", f"spells in 1,000 {step}s"
             yield Curve(f"{adjective.capitalize()} spells", rates, lengths, *labels, yscale="log")
     if data.variable.is_rain and "year" in calendar.periods:
         words = "have droughts that are too short", "have droughts that are too long"
@@ -109,17 +109,15 @@ def _percentiles(sample: Sample, table: np.ndarray, levels: np.ndarray) -> np.nd
     return sample.pooled(quantiles(table.reshape(-1, table.shape[-1]), levels))
 
 
-def _tail(level: float, sample: Sample) -> np.ndarray:
-    anomalies = np.where(sample.present > 0, sample.anomalies, np.nan).astype(sample.values.dtype)
-    return _percentiles(sample, anomalies, np.array([level]))
+def _tail(side: int, sample: Sample) -> np.ndarray:
+    return sample.pooled(sample.anomaly_percentiles[side])
 
 
 def _extremes(sample: Sample, extreme: np.ufunc, is_annual: bool) -> np.ndarray:
     """Those of each year or else of each member, (count, places)."""
     if not is_annual:
         return extreme.reduce(sample.values, axis=1)
-    years: Groups | None = sample.calendar.periods.get("year")
-    return np.nan * sample.values[0, :1] if years is None else sample.period_extremes(sample.values, years, extreme)
+    return sample.annual_maxima if extreme is np.fmax else sample.annual_minima
 
 
 def _mean_extreme(extreme: np.ufunc, is_annual: bool, sample: Sample) -> np.ndarray:
@@ -140,9 +138,8 @@ def _mean_spell(side: int, sample: Sample) -> np.ndarray:
     return ratio(sample.spell_counts[side][1:].sum(), sample.spell_counts[side][1])
 
 
-def _longest_dry_spell(sample: Sample) -> np.ndarray | float:
-    years = sample.calendar.periods.get("year")
-    return np.nan if years is None else sample.pooled(mean_present(sample.period_extremes(sample.ages[0], years), 0))
+def _longest_dry_spell(sample: Sample) -> np.ndarray:
+    return sample.pooled(mean_present(sample.annual(np.fmax, sample.ages[0]), axis=0))
 
 
 def _dry_everywhere(sample: Sample) -> np.ndarray:

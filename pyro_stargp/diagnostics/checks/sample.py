@@ -13,7 +13,7 @@ from .variable import Variable
 LEAST_FOR_ENSEMBLE_MEAN = 4  # members; departures from the mean of fewer have lost most of their skewness
 _LEAST_COMPLETE = 0.9  # of a month's or a year's values, for its mean or its maximum to count
 _LEAST_SPREAD = 0.2  # of a place's own over the year, so that rainless months and dark hours do not weigh as weather
-_SPELL_LEVEL = 0.9  # as in the ETCCDI index of warm spells
+_SPELL_LEVEL = 0.1  # as in the ETCCDI index of warm spells
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +68,9 @@ class Sample:
         overall = self.spread(self.calendar.whole)
         spread = np.fmax(self.spread(classes), _LEAST_SPREAD * overall)
         # At a place that never changes, anomalies are rounding errors.
-        varies = overall > 1e-9 * np.abs(self.mean(self.filled, self.calendar.whole))
+        varies = overall > 1e-9 * np.fmax.reduce(np.abs(self.seasonal_mean))
         factors = np.where(varies, ratio(np.ones(1), spread), 0)
-        return (self.anomalies * factors[classes.labels]).astype(np.float32)
+        return self.anomalies.astype(np.float32) * factors.astype(np.float32)[classes.labels]
 
     @cached_property
     def seasonal_mean(self) -> np.ndarray:
@@ -96,16 +96,28 @@ class Sample:
         if self.variable.is_rain:
             low, high = self.values <= self.variable.wet, self.wet > 0
         else:
-            z = np.where(self._gaps, np.nan, self.z)
-            lower, upper = quantiles(z.reshape(-1, z.shape[-1]), np.array([1 - _SPELL_LEVEL, _SPELL_LEVEL]))
-            low, high = z < lower.astype(z.dtype), z > upper.astype(z.dtype)
+            lower, upper = self._quantiles(self.z, _SPELL_LEVEL).astype(np.float32)
+            low, high = (self.z < lower) & ~self._gaps, (self.z > upper) & ~self._gaps
         follows = self.calendar.follows(1)
         return spell_ages(low, follows), spell_ages(high, follows)
 
     @cached_property
     def spell_counts(self) -> list[np.ndarray]:
         """For low and for high spells, at index k how many last at least k steps."""
-        return [np.bincount(ages.ravel(), minlength=len(self.calendar) + 2) for ages in self.ages]
+        return [np.bincount(ages[ages > 0], minlength=len(self.calendar) + 2) for ages in self.ages]
+
+    @cached_property
+    def anomaly_percentiles(self) -> np.ndarray:
+        """The 1st and the 99th, (2, places)."""
+        return self._quantiles(self.anomalies, 0.01)
+
+    @cached_property
+    def annual_maxima(self) -> np.ndarray:
+        return self.annual(np.fmax, self.values)
+
+    @cached_property
+    def annual_minima(self) -> np.ndarray:
+        return self.annual(np.fmin, self.values)
 
     def mean(self, table: np.ndarray, groups: Groups | None = None) -> np.ndarray:
         """The mean over the members and over each group of times, by default each season: (groups, places)."""
@@ -130,10 +142,12 @@ class Sample:
         """The mean of each nearly complete period, (members, periods, places)."""
         return np.where(self._is_complete(periods), ratio(periods.sums(table), self.counts(periods)), np.nan)
 
-    def period_extremes(self, table: np.ndarray, periods: Groups, extreme: np.ufunc = np.fmax) -> np.ndarray:
-        """The maximum of each nearly complete period, (members · periods, places). `table` may hold NaN."""
-        found = np.stack([extreme.reduce(part, axis=1) for part in np.split(table, periods.sizes.cumsum()[:-1], 1)], 1)
-        return np.where(self._is_complete(periods), found, np.nan).reshape(-1, table.shape[-1])
+    def annual(self, extreme: np.ufunc, table: np.ndarray) -> np.ndarray:
+        """The extreme of each nearly complete year, (members · years, places). `table` may hold NaN."""
+        if (years := self.calendar.periods.get("year")) is None:
+            return np.full((1, table.shape[-1]), np.nan)
+        found = np.stack([extreme.reduce(part, axis=1) for part in np.split(table, years.sizes.cumsum()[:-1], 1)], 1)
+        return np.where(self._is_complete(years), found, np.nan).reshape(-1, table.shape[-1])
 
     def correlation(
         self, other: "Sample | None" = None, *, lag: int = 0, partners: np.ndarray | None = None, seasonal: bool = True
@@ -145,20 +159,13 @@ class Sample:
         other = other or self
         pairs = [other.z, other.present, other._power]
         later, later_present, later_power = pairs if partners is None else (x.take(partners, axis=-1) for x in pairs)
-        stop = len(self.calendar) - lag
-        if stop < 1:
-            return np.full(len(self._power) if seasonal else 1, np.nan)
-        weights = self.calendar.seasons.matrix[:, lag:] if lag else self.calendar.seasons.matrix
-        follows = self.calendar.follows(lag)
-        sums = np.stack(
-            [
-                weights @ (follows * np.einsum("mtp,mtp->t", first[:, :stop], second[:, lag:]))
-                for first, second in ((self.z, later), (self.present, later_present))
-            ]
-        )
-        power = np.sqrt(area_mean(self._power) * area_mean(later_power))
-        sums[1] *= np.nan_to_num(power)
-        return ratio(*(sums if seasonal else sums.sum(axis=1, keepdims=True)))
+        sums = np.zeros((2, len(self.calendar)), np.float32)
+        if (stop := len(self.calendar) - lag) > 0:
+            for row, first, second in (0, self.z, later), (1, self.present, later_present):
+                sums[row, lag:] = np.einsum("mtp,mtp->t", first[:, :stop], second[:, lag:]) * self.calendar.follows(lag)
+        products, counts = (self.calendar.seasons.matrix @ sums.T).T
+        sizes = counts * np.nan_to_num(np.sqrt(area_mean(self._power) * area_mean(later_power)))
+        return ratio(products, sizes) if seasonal else ratio(products.sum(keepdims=True), sizes.sum())
 
     @cached_property
     def _gaps(self) -> np.ndarray:
@@ -175,6 +182,11 @@ class Sample:
     @cached_property
     def _counts(self) -> dict[Groups, np.ndarray]:
         return {}
+
+    def _quantiles(self, table: np.ndarray, tail: float) -> np.ndarray:
+        table = table.astype(np.float32)
+        table[self._gaps] = np.nan
+        return quantiles(table.reshape(-1, table.shape[-1]), np.array([tail, 1 - tail]))
 
     def _zero_gaps(self, table: np.ndarray) -> np.ndarray:
         table[self._gaps] = 0

@@ -29,6 +29,7 @@ class Variable:
     ceiling: float | None
     wet: float | None  # for precipitation, the least value of a wet time step
     wet_words: str  # that threshold, for a reader
+    depth: float | None  # the millimetres that a value of 1 brings in a time step, if the units say
     resolution: float | None  # what the values are rounded to
 
     @classmethod
@@ -42,17 +43,18 @@ class Variable:
         units = units_of(data)
         depth = _RAIN_UNITS.fullmatch(re.sub(r"[ .*^]", "", units.lower().replace(" per ", "/")))
         names = (data.name, data.attrs.get("standard_name"), data.attrs.get("long_name"))
+        per_step = calendar.step / _SECONDS.get(depth[1], calendar.step) if depth and calendar.step > 0 else None
         wet, words = None, ""
         if floor is not None and (depth or any(_RAIN_NAMES.search(str(name)) for name in names)):
             wet, words = floor, "any precipitation"
-            if depth and calendar.step < 1.05 * DAY:
+            if per_step and calendar.step < 1.05 * DAY:
                 millimetres = _WET_DAY if calendar.step > 0.95 * DAY else _WET_HOUR
                 # A stored 1.0 may read as a little less.
-                least = (1 - NOISE) * millimetres * _SECONDS.get(depth[1], calendar.step) / calendar.step
+                least = (1 - NOISE) * millimetres / per_step
                 if floor < least < values[-1]:
                     wet, words = least, f"at least {millimetres:g} mm"
         ceiling = None if negated_ceiling is None else -negated_ceiling
-        return cls(str(data.name), units, floor, ceiling, wet, words, _resolution(values))
+        return cls(str(data.name), units, floor, ceiling, wet, words, per_step, _resolution(values))
 
     @property
     def is_rain(self) -> bool:
