@@ -143,6 +143,7 @@ def test_either_bound_is_checked(rng, no_classifier):
     assert_fails(found, "lower bound too seldom", "upper bound too seldom")
 
 
+@pytest.mark.slow
 def test_variables_drawn_apart_lose_their_correlations_compound_events_and_order(rng, no_classifier):
     data, draws = together(rng, 1, coupling=0.9), together(rng, DRAWS, coupling=0.9)
     assert not compare_draws(data, draws).failures

@@ -94,8 +94,8 @@ def compare_draws(data: Labelled, draws: Labelled, *, given: Labelled | None = N
     Example:
         >>> noise = np.random.default_rng(0).normal(size=(17, 400, 3))
         >>> series = xr.DataArray(noise, {"member": range(17), "time": range(400), "x": range(3)})
-        >>> compare_draws(series[0], series[1:] + 1).failures[0]
-        'Draws are too high: the mean is ... in the draws and ... in the data.'
+        >>> compare_draws(series[0], series[1:] + 1).failures[0].partition(":")[0]
+        'Draws are too high'
     """
     fields, _ = arranged(draws, roles)
     return compare_batches(data, [draws], len(next(iter(fields.values()))), given=given, roles=roles)

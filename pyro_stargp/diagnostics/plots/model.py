@@ -121,7 +121,7 @@ def _expectations(transform: AutoregressiveTransform) -> tuple[np.ndarray, np.nd
     for block in autoregression.regressions():
         prior, present = block.prior, block.design.inputs >= 0
         noise = prior.rate / (autoregression.recipe.variant.prior_shape - 1)
-        ranks = torch.arange(1, present.shape[1] + 1, device=noise.device)
+        ranks = torch.tensor(block.design.remoteness, device=noise.device)
         squares = (noise * prior.linear)[:, None] * torch.exp(-2 * ranks * prior.decay[:, None])
         squares = squares if prior.weights is None else squares + prior.weights**2
         totals, counts = totals + (squares.cpu().numpy() * present).sum(axis=0), counts + present.sum(axis=0)
