@@ -13,12 +13,36 @@ settings.load_profile("seeded")
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
+# Files in which most tests fit many models, run samplers, draw plots or start processes.
+SLOW_FILES = {
+    "cluster/test_emulator_on_cluster.py",
+    "diagnostics/test_inference_data.py",
+    "diagnostics/test_plots.py",
+    "distributions/test_censored.py",
+    "distributions/test_pyro_models.py",
+    "distributions/test_pyro_tools.py",
+    "fitting/test_auto.py",
+    "fitting/test_gaps_and_atoms.py",
+    "inference/test_conditioning.py",
+    "inference/test_operators.py",
+    "inference/test_reparam.py",
+    "test_cli.py",
+}
+
 
 def pytest_configure(config):
     config.addinivalue_line("markers", 'slow: takes more than a second or two; leave out with -m "not slow"')
     if config.getoption("numprocesses", None):
         # The workers inherit this. Idle threads would otherwise spin on the cores that the other worker needs.
         os.environ.update(OMP_WAIT_POLICY="PASSIVE", OPENBLAS_NUM_THREADS="1")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    slow_paths = {Path(__file__).parent / name for name in SLOW_FILES}
+    for item in items:
+        if item.path in slow_paths or "real_data" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_addoption(parser):

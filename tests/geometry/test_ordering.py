@@ -30,6 +30,7 @@ def test_maximin_equals_brute_force(count, d, m, seed):
     assert 1 < structure.spacing[0] / structure.spacing[1:].max() < 1.1
 
 
+@pytest.mark.slow
 def test_more_than_four_coordinates():
     points = np.random.default_rng(0).normal(size=(300, 6))
     structure = build_structure(points, num_neighbors=5)
