@@ -67,7 +67,7 @@ class Draws:
         values = np.broadcast_to(np.array(np.nan, layout.dtype), tuple(sizes.values()))
         chunks = chunk_sizes(sizes, (PAST_DIM, layout.replicate), layout.axes.time)
         encoding = {"_FillValue": layout.fill_value, "preferred_chunks": chunks}
-        return grid.assign({layout.name: xr.Variable(self.dims, values, layout.attrs, encoding)})
+        return grid.assign({layout.name: xr.Variable(self.dims, values, layout.draw_attrs, encoding)})
 
     def load(self) -> xr.DataArray:
         """Draw into memory."""

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._warn import warn
 from ..fitting import bounds_from_attributes, fit
 from ..geometry import Scales, Structure, build_structure, estimate_scales
 from ..io.layout import Layout
-from ..io.messages import one_line, option
+from ..io.messages import listing, one_line, option
 from ..io.sizes import check_count, factor_budget
 from ..io.training import Intake
 from .model_file import Model
@@ -29,6 +30,11 @@ def estimate_model(
     device: torch.device,
 ) -> Model:
     """Estimate the scales unless they are given, order the values, and fit the map with `options`."""
+    if len(experiments := dict.fromkeys(intake.experiments)) > 1:
+        warn(
+            f"the members follow different experiments ({listing(experiments, 4)}), so draws will mix their climates; "
+            "name the files of one scenario"
+        )
     structure, scales, given = prepare_fit(layout, table, method, ordering, scales, options)
     field = fit(
         structure, torch.from_numpy(table).to(device), method, memory_budget=factor_budget(table.nbytes), **given
@@ -66,8 +72,10 @@ def first_members(model: Model, number: int) -> tuple[Layout, np.ndarray, Intake
     present = ~np.isnan(np.fmax.reduce(table.reshape(-1, table.shape[-1]), axis=0))
     if not present.all():
         layout = replace(layout, cells=layout.cells[present], places=layout.places[present])
+        if layout.circle is not None:
+            layout = replace(layout, circle=replace(layout.circle, cuts=np.array(layout.circle.cuts)[present].tolist()))
         table = table.compress(present, axis=-1)
-    return layout, table, replace(intake, members=f"the first {number:,} of {intake.members}")
+    return layout, table, replace(intake.of_members(range(number)), members=f"the first {number:,} of {intake.members}")
 
 
 def check_device(device: torch.device | str) -> torch.device:

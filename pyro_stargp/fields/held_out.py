@@ -1,6 +1,6 @@
 """Taking in data that a fitted model is to score, or to forecast from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,18 +8,21 @@ import xarray as xr
 
 from .._warn import warn
 from ..fitting.dependence.setting import MOST_LAGS
-from ..io.axes import Axes
+from ..io.axes import Axes, is_reference_time
+from ..io.calendars import holds_dates
+from ..io.decoding.missing import packings_of
+from ..io.gaps import with_absent_times
 from ..io.layout import Layout
+from ..io.members import merge_starts, start_phases
 from ..io.messages import count, option
+from ..io.placing import from_the_start_of_a_cycle, last_block, place_past, warn_of_another_start
 from ..io.reading import Source, read, variable_of
-from ..io.records import BLOCK_START, split_record
+from ..io.records import split_record
 from ..io.sizes import MAX_STEPS, check_count, check_memory
 from ..io.times import Clock, format_time, time_coordinate
-from ..io.training import Intake, starting_seasons
+from ..io.training import Intake
 from ..io.values import as_floats, check_values, label
 from .draws import PAST_DIM
-
-_SEASON_SLACK = 1.5  # months
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +32,23 @@ class HeldOut:
     table: np.ndarray
     members: xr.Variable
     grid: xr.Dataset  # the model's coordinates at the times of the table, or of the forecast from it
+    clock: Clock | None = None  # the data's own times, those of the first member where they differ
+    starts: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))  # as in Intake
 
 
-def read_held_out(source: Source, layout: Layout, intake: Intake, *, any_length: bool) -> HeldOut:
-    """Return whole windows. A long record is cut as the training record was."""
-    data, axes, grid = select_held_out(source, layout, intake, any_length=any_length)
-    return HeldOut(_table(data, axes, layout, intake), data[axes.replicate].variable, grid)
+def read_held_out(
+    source: Source, layout: Layout, intake: Intake, *, any_length: bool, by_dates: bool = False
+) -> HeldOut:
+    """Return whole windows. A long record is cut as the training record was.
+
+    `by_dates` says that the model takes season and hour from the dates, so that data may start at any.
+    """
+    data, axes, grid = select_held_out(source, layout, intake, any_length=any_length, by_dates=by_dates)
+    return _held_out(_table(data, axes, layout, intake), data, axes, grid, layout)
 
 
 def select_held_out(
-    source: Source, layout: Layout, intake: Intake, *, any_length: bool
+    source: Source, layout: Layout, intake: Intake, *, any_length: bool, by_dates: bool = False
 ) -> tuple[xr.DataArray, Axes, xr.Dataset]:
     """Return those windows unread, their roles, and the model's coordinates at their times."""
     data, axes = _read(source, layout)
@@ -46,38 +56,49 @@ def select_held_out(
     if axes.time is not None and layout.clock is not None:
         window = len(layout.clock.ticks)
         if intake.block is not None and data.sizes[axes.time] > window:
+            data = data if by_dates else from_the_start_of_a_cycle(data, axes, layout.clock, intake)
             data = split_record(data, window, replicate=axes.replicate, time=axes.time)
         times = time_coordinate(data, axes.time)
         clock = _check_spacing(times, layout.clock)
         if len(times) != window and not any_length:
             remedy = "cut them with --block (split_record in Python)" if len(times) > window else "pass whole windows"
             raise ValueError(f"the data have {count(len(times), 'time')} and the model {window:,}; {remedy}")
-        _warn_of_another_season(data, axes, layout.clock, intake)
+        if not by_dates:
+            warn_of_another_start(data, axes, layout.clock, intake)
         if len(times) != window:
             grid = at_times(layout, clock.values, times)
     return data, axes, grid
 
 
 def read_past(
-    source: Source, layout: Layout, intake: Intake, *, steps: int | None, can_extend: bool, record: Any = None
+    source: Source,
+    layout: Layout,
+    intake: Intake,
+    *,
+    steps: int | None,
+    can_extend: bool,
+    record: Any = None,
+    by_dates: bool = False,
 ) -> HeldOut:
     """Return what a forecast starts from, with the grid at the times that it is for.
 
     `record` is the table (times, places) of a model fitted to one long record. A past is then put at its own season.
+    `by_dates` says that the model takes season and hour from the dates, so that a past needs no placing.
     """
     if layout.clock is None:
         raise ValueError("the model has no time, so there is nothing to forecast; use sample")
     window = len(layout.clock.ticks)
     data, axes = _read(source, layout)
     time = str(axes.time)
+    reference = {
+        key: axis.variable for key, axis in data.coords.items() if not axis.ndim and is_reference_time(data, key)
+    }
     if intake.block is not None:
-        data = _last_block(data, time, window)
+        data = last_block(data, axes, layout.clock, intake)
     _check_spacing(time_coordinate(data, time), layout.clock)
-    offset = None if record is None else layout.clock.position_in_season(time_coordinate(data, time).values[:1])
-    if offset is None:
-        offset = 0
-        _warn_of_another_season(data, axes, layout.clock, intake)
-    if data.sizes[time] == window > 1 and steps is None and not can_extend:
+    room = np.inf if can_extend else window - check_count("steps", 1 if steps is None else steps, most=MAX_STEPS)
+    offset = 0 if by_dates else place_past(data, axes, layout.clock, intake, is_record=record is not None, room=room)
+    if not offset and data.sizes[time] == window > 1 and steps is None and not can_extend:
         data = data.isel({time: slice(window // 2)})
         warn(
             f"the past fills the model's window of {window:,} times, beyond which this model cannot go, so the last "
@@ -97,9 +118,14 @@ def read_past(
     members = data[axes.replicate].variable
     if len(members) > 1:
         grid = grid.assign_coords({PAST_DIM: (PAST_DIM, members.values, {"long_name": "member forecast from"})})
+    grid = _without_reference_times(grid).assign_coords(reference)
     grid = grid.assign_attrs(stargp_forecast_from=format_time(times.values[-1]))
     table = _table(data, axes, layout, intake)
-    return HeldOut(_lead_in(record[:offset], table) if offset else table, members, grid)
+    if offset:
+        table = _lead_in(
+            np.full((offset, table.shape[-1]), np.nan, table.dtype) if record is None else record[:offset], table
+        )
+    return _held_out(table, data, axes, grid, layout)
 
 
 def series_grid(layout: Layout, steps: int, *, can_extend: bool) -> xr.Dataset:
@@ -135,6 +161,8 @@ def at_times(layout: Layout, values: np.ndarray, like: xr.DataArray, start: int 
             grid = grid.assign_coords({name: grid[name].variable.max(time, keep_attrs=True)})
     attrs = {key: value for key, value in like.attrs.items() if key not in ("bounds", "climatology", "actual_range")}
     name, leads = str(time_coordinate(grid, time).name), grid[time].variable
+    if name != time and not holds_dates(values):  # the data bring leads without dates
+        name = time
     coords = {name: xr.Variable(time, values, attrs, like.encoding)}
     if name != time:  # the dates stand beside the dimension's own labels, which are leads or a counter
         labels = np.arange(start, start + len(values))
@@ -147,15 +175,37 @@ def at_times(layout: Layout, values: np.ndarray, like: xr.DataArray, start: int 
 
 
 def _read(source: Source, layout: Layout) -> tuple[xr.DataArray, Axes]:
-    data, axes = layout.arrange(variable_of(read(source, prefer=layout.name, coordinates=layout.axes.space)))
+    dataset = read(source, prefer=layout.name, coordinates=layout.axes.space)
+    hints = layout.hints(variable_of(dataset))
+    data, axes = layout.arrange(
+        variable_of(merge_starts(dataset, replicate=hints.get("replicate"), time=hints.get("time")))
+    )
     layout.locate(data, axes)  # another grid is the first thing to say, before any remark on the times
+    model = layout.clock
+    if (
+        axes.time is not None
+        and model is not None
+        and not Clock.of(time_coordinate(data, axes.time)).spaces_like(model)
+    ):
+        data = with_absent_times(data.to_dataset(name=layout.name), axes.time)[0][layout.name]
     return data, axes
+
+
+def _held_out(table: np.ndarray, data: xr.DataArray, axes: Axes, grid: xr.Dataset, layout: Layout) -> HeldOut:
+    model = layout.clock
+    clock = None if model is None else Clock.of(time_coordinate(data, str(axes.time))).paced_like(model)
+    starts = start_phases(data, axes.replicate, axes.time, model)
+    return HeldOut(table, data[axes.replicate].variable, grid, clock, starts)
+
+
+def _without_reference_times(grid: xr.Dataset) -> xr.Dataset:
+    return grid.drop_vars([key for key, axis in grid.coords.items() if not axis.ndim and is_reference_time(grid, key)])
 
 
 def _table(data: xr.DataArray, axes: Axes, layout: Layout, intake: Intake) -> np.ndarray:
     check_memory(3 * data.nbytes, f"reading {count(data.size, 'value')}", "pass a few members at a time")
     table = layout.table(as_floats(data, intake.missing), axes)
-    check_values(table, label(data), remedy="declare it in the file as _FillValue")
+    check_values(table, label(data), remedy="declare it in the file as _FillValue", packings=packings_of(data))
     return table
 
 
@@ -167,15 +217,6 @@ def _lead_in(earlier: Any, pasts: np.ndarray) -> np.ndarray:
     padding = np.array(earlier, np.result_type(earlier.dtype, pasts.dtype))
     padding[max(0, len(padding) + pasts.shape[1] - MOST_LAGS - 1) :] = np.nan
     return np.concatenate([np.broadcast_to(padding, (len(pasts), *padding.shape)), pasts], axis=1)
-
-
-def _last_block(data: xr.DataArray, time: str, length: int) -> xr.DataArray:
-    """Return the block that a record ends in, finished or not, counting from its last jump as training did."""
-    if data.sizes[time] <= length:
-        return data
-    run = Clock.of(time_coordinate(data, time)).runs()[-1]
-    last = data.isel({time: slice(run[::length][-1], None)})
-    return last.drop_vars(BLOCK_START, errors="ignore")
 
 
 def _check_spacing(times: xr.DataArray, model: Clock) -> Clock:
@@ -190,15 +231,3 @@ def _check_spacing(times: xr.DataArray, model: Clock) -> Clock:
 
 def _same_times(one: np.ndarray, other: np.ndarray) -> bool:
     return list(map(format_time, one)) == list(map(format_time, other)) and type(one[0]) is type(other[0])
-
-
-def _warn_of_another_season(data: xr.DataArray, axes: Axes, model: Clock, intake: Intake) -> None:
-    starts = starting_seasons(data, axes)
-    if not starts.size or not intake.seasons or model.step > 300 * 86400:
-        return
-    apart = np.abs((starts[:, None] - np.array(intake.seasons) + 6) % 12 - 6).min(axis=1).max()
-    if apart > _SEASON_SLACK:
-        warn(
-            f"the data start {apart:.0f} months away in the year from any training member, and times are matched "
-            "by position, so the season may not be the model's"
-        )

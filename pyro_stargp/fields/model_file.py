@@ -16,9 +16,11 @@ from .._version import __version__
 from ..distributions.state import from_state, to_state
 from ..geometry import Scales
 from ..io.axes import Axes
+from ..io.decoding.directions import Circle
+from ..io.files.locks import XARRAY_TURN, netcdf_file, netcdf_turn
+from ..io.files.opening import open_dataset
 from ..io.layout import Layout
 from ..io.messages import one_line
-from ..io.reading import open_dataset
 from ..io.sizes import check_memory, factor_budget
 from ..io.training import Intake
 from ..io.writing import Piece, atomic, check_format, storable, storable_attributes
@@ -81,6 +83,7 @@ def save_model(model: Model, path: str | os.PathLike, stored: Mapping[str, Tiled
     settings = {
         "variable": {"name": layout.name, "dims": layout.dims, "dtype": layout.dtype, "fill": str(layout.fill_value)},
         "axes": asdict(layout.axes),
+        "circle": layout.circle and asdict(layout.circle),
         "intake": asdict(model.intake),
         "scales": asdict(model.scales),
         "options": model.options,
@@ -90,15 +93,17 @@ def save_model(model: Model, path: str | os.PathLike, stored: Mapping[str, Tiled
     grid = storable(layout.grid)
     grid[_VARIABLE] = xr.Variable((), np.int8(0), storable_attributes(layout.attrs, grid))
     with atomic(path, sum(array.nbytes for array in arrays.values())) as scratch:
-        with netCDF4.Dataset(scratch, "w") as file:
-            file.setncatts({"title": "pyro-stargp model", "stargp_version": __version__})
-            file.setncatts(
-                {"stargp_format_version": np.int32(FORMAT_VERSION), "settings": json.dumps(settings, default=float)}
-            )
-            group = file.createGroup("arrays")
+        with netcdf_file(scratch, "w") as file:
+            with netcdf_turn():
+                file.setncatts({"title": "pyro-stargp model", "stargp_version": __version__})
+                file.setncatts(
+                    {"stargp_format_version": np.int32(FORMAT_VERSION), "settings": json.dumps(settings, default=float)}
+                )
+                group = file.createGroup("arrays")
             for name, array in arrays.items():
                 _write_array(group, name, array, (stored or {}).get(name))
-        grid.to_netcdf(scratch, mode="a", group="grid", engine="netcdf4")
+        with XARRAY_TURN:
+            grid.to_netcdf(scratch, mode="a", group="grid", engine="netcdf4")
 
 
 def load_model(path: str | os.PathLike, device: torch.device, *, with_members: bool = True) -> Model:
@@ -113,7 +118,7 @@ def load_model(path: str | os.PathLike, device: torch.device, *, with_members: b
         with file_path.open("rb") as raw:
             if not b"\x89HDF".startswith(raw.read(4)):
                 raise _Refusal(not_a_model)
-        with netCDF4.Dataset(file_path) as file:
+        with netcdf_turn(), netCDF4.Dataset(file_path) as file:
             if "stargp_format_version" not in file.ncattrs():
                 raise _Refusal(not_a_model)
             _check_version(file, path)
@@ -157,6 +162,7 @@ def _assemble(settings: dict[str, Any], arrays: dict[str, np.ndarray], grid: xr.
         axes=axes,
         cells=arrays["cells"],
         places=arrays["places"],
+        circle=Circle(**settings["circle"]) if settings.get("circle") else None,
     )
     table = arrays[settings["training_data"]]
     field = from_state(settings["distribution"], arrays, device=device, memory_budget=factor_budget(table.nbytes))
@@ -174,7 +180,6 @@ def _same_array(one: np.ndarray, other: np.ndarray) -> bool:
 
 
 def _write_array(group: netCDF4.Group, name: str, array: np.ndarray, source: Tiled | None) -> None:
-    dims = [group.createDimension(f"{name}_{axis}_", size).name for axis, size in enumerate(array.shape)]
     stored = array.view(np.uint8) if array.dtype == bool else array
     # Checksums need chunks; these are runs in the array's own order.
     chunks = [
@@ -183,14 +188,16 @@ def _write_array(group: netCDF4.Group, name: str, array: np.ndarray, source: Til
     ]
     chunks = chunks if source is None else [1, *source.tile_shape[3 - array.ndim :]]
     checked = {"fletcher32": True, "chunksizes": chunks} if array.ndim and array.size else {}
-    variable = group.createVariable(name, stored.dtype, dims, fill_value=False, **checked)  # type: ignore[call-overload]
-    if array.dtype == bool:
-        variable.setncattr("dtype", "bool")
-    if source is not None:
-        for region, values in source.pieces():
+    with netcdf_turn():
+        dims = [group.createDimension(f"{name}_{axis}_", size).name for axis, size in enumerate(array.shape)]
+        variable = group.createVariable(name, stored.dtype, dims, fill_value=False, **checked)  # type: ignore[call-overload]
+        if array.dtype == bool:
+            variable.setncattr("dtype", "bool")
+        if source is None and array.size:
+            variable[...] = stored
+    for region, values in () if source is None else source.pieces():  # these may be read from a file themselves
+        with netcdf_turn():
             variable[region] = values
-    elif array.size:
-        variable[...] = stored
 
 
 def _read_arrays(group: netCDF4.Group, skip: tuple[str, ...]) -> dict[str, np.ndarray]:

@@ -33,7 +33,7 @@ def score_members(field: Any, layout: Layout, held_out: HeldOut, *, seed: int) -
             log_prob[batch], num_values[batch] = result.log_prob.cpu().numpy(), result.num_values.cpu().numpy()
             normals = result.normal_scores.cpu().numpy()
             outside += count_outside_90(normals)
-            normal_scores[batch] = layout.scatter(normals.astype(table.dtype))
+            normal_scores[batch] = layout.spread(normals.astype(table.dtype))
             exact &= bool(result.exact)
             bar.update(len(normals))
             del result, normals

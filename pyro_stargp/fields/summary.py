@@ -1,10 +1,12 @@
 """What a model was fitted to and what the fit found, in words."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from ..geometry import Scales
+from ..io.decoding.directions import Circle
 from ..io.layout import Layout
 from ..io.messages import count, listing
 from ..io.times import format_time
@@ -24,6 +26,12 @@ def summarize(layout: Layout, intake: Intake, scales: Scales, field: Any) -> str
         "masked": f"{masked:,} of {count(num_cells, 'cell')}, which never hold a value" if masked else "no cells",
         "dropped": "; ".join(intake.dropped) or "nothing",
     }
+    if len(set(intake.experiments)) > 1:
+        lines["experiments"] = listing(f"{name} ({number})" for name, number in Counter(intake.experiments).items())
+    if intake.notes:
+        lines["read"] = "; ".join(intake.notes)
+    if layout.circle is not None:
+        lines["directions"] = _describe_circle(layout.circle)
     if intake.missing:
         lines["fill values"] = f"{listing(f'{value:.7g}' for value in intake.missing)}, read as missing"
     lines |= {"scales": _describe_scales(layout, scales), "ordering": str(field.structure.ordering)}
@@ -32,12 +40,20 @@ def summarize(layout: Layout, intake: Intake, scales: Scales, field: Any) -> str
     return "\n".join(f"{label + ':':<{width}}{text}" for label, text in lines.items())
 
 
+def _describe_circle(circle: Circle) -> str:
+    text = "on the circle, opened at each place's rarest direction"
+    if circle.is_crossed:
+        text += f"; {circle.near_cut:.0%} of the values lie within 30° of it, and turns across it are not modelled"
+    return text
+
+
 def _describe_time(layout: Layout) -> str:
     clock = layout.clock
     if clock is None:
         return "none"
     span = f"{format_time(clock.values[0])} to {format_time(clock.values[-1])}"
     calendar = f", {clock.values[0].calendar} calendar" if clock.values.dtype.kind == "O" else ""
+    calendar += ", without 29 February" * clock.skips_leap_days
     return f"{len(clock.ticks):,} along {layout.axes.time!r}, {span} in {clock.describe_step()}{calendar}"
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from ..io.reading import open_dataset
+from ..io.files.opening import open_dataset
 from ..io.tables import check_fits_table, is_table_name, write_table
 from ..io.writing import check_destination, check_format
 from .draws import Draws

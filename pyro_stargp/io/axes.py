@@ -6,17 +6,32 @@ from dataclasses import dataclass
 import cf_xarray  # noqa: F401  (registers the .cf accessor)
 import xarray as xr
 
+from .calendars import holds_dates
 from .messages import listing, option
-from .times import holds_dates
 
 _REPLICATE_NAMES = {
     *("member", "members", "member_id", "mem", "number", "realization", "realisation", "replicate", "rep", "run"),
     *("ens", "ensemble", "ensemble_member", "ens_member", "sample", "draw", "simulation", "variant_label"),
 }
+_REFERENCE_NAMES = {"forecast_reference_time", "reference_time", "reftime", "init", "init_time", "start_date", "sdate"}
 # These count replicates only when something else is time: (year, day), or (start date, lead).
-_START_NAMES = {"year", "winter", "season", "init", "init_time", "start", "reftime", "forecast_reference_time"}
+_START_NAMES = {"year", "winter", "season", "start", *_REFERENCE_NAMES}
 _LEAD_NAMES = {"lead", "leadtime", "lead_time", "step", "forecast_period", "forecastmonth"}
-_TIME_NAMES = {"time", "times", "t", "date", "valid_time", "time_counter", "hour", "day", "dayofyear", "month"}
+_TIME_NAMES = {
+    "time",
+    "times",
+    "t",
+    "date",
+    "dates",
+    "datetime",
+    "timestamp",
+    "valid_time",
+    "time_counter",
+    "hour",
+    "day",
+    "dayofyear",
+    "month",
+}
 
 # For each kind of coordinate: CF keys and usual names. A rotated pole keeps distances, so its angles serve as well.
 _LON = ("longitude", {"lon", "long", "lons", "longitude", "nav_lon", "tlon", "tlong", "ulong", "xlong", "lon_rho"})
@@ -61,6 +76,13 @@ def find_axes(
     return axes
 
 
+def find_places(data: xr.DataArray, taken: set[str | None]) -> Axes:
+    """Return the spatial part of the axes, given the dimensions that are members and time."""
+    names, spherical = _find_space(data, None, None, None, taken)
+    spanned = {dim for name in names for dim in data[name].dims} - taken
+    return Axes(None, None, tuple(str(dim) for dim in data.dims if dim in spanned), names, spherical)
+
+
 def find_replicate_and_time(
     data: xr.DataArray, *, replicate: str | None = None, time: str | None = None
 ) -> tuple[str | None, str | None]:
@@ -70,13 +92,49 @@ def find_replicate_and_time(
         raise ValueError(f"{time!r} cannot be both the members and time; to cut a record use {option('block')}")
     free = [str(dim) for dim in data.dims if dim not in (replicate, time)]
     members = [dim for dim in free if is_member_label(data, dim)]
-    starts = [dim for dim in free if dim.lower() in _START_NAMES or _describes(data, dim, "forecast_reference_time")]
+    starts = [dim for dim in start_dimensions(data) if dim in free]
     if time is None:
         times = [dim for dim in free if dim not in members + starts and _is_time(data, dim)]
         time = _only(data, times or starts, "time", "time")
     if replicate is None:
         replicate = _only(data, [dim for dim in members + starts if dim != time], "the members", "replicate")
     return replicate, time
+
+
+def start_dimensions(data: xr.DataArray) -> list[str]:
+    """Return the dimensions that count years or start dates. Any dates beside leads are starts."""
+    dims = list(map(str, data.dims))
+    has_leads = any(is_lead(data, dim) and data.sizes[dim] > 1 for dim in dims)
+    return [
+        dim
+        for dim in dims
+        if dim.lower() in _START_NAMES
+        or is_reference_time(data, dim)
+        or (has_leads and not is_lead(data, dim) and holds_dates(data[dim].values))
+    ]
+
+
+def is_reference_time(data: xr.DataArray | xr.Dataset, name: Hashable) -> bool:
+    """Return whether a coordinate says when a forecast was started."""
+    return str(name).lower() in _REFERENCE_NAMES or _describes(data, str(name), "forecast_reference_time")
+
+
+def is_lead(data: xr.DataArray, name: str, *, or_time: bool = False) -> bool:
+    """Return whether a coordinate counts the time since a forecast's start, or any time at all."""
+    lead = name.lower() in _LEAD_NAMES or _describes(data, name, "forecast_period") or data[name].dtype.kind == "m"
+    return lead or (or_time and _is_time(data, name))
+
+
+def is_time_name(name: Hashable) -> bool:
+    """Return whether a name is usual for dates."""
+    return str(name).lower() in _TIME_NAMES | _REFERENCE_NAMES
+
+
+def is_vertical(axis: xr.DataArray) -> bool:
+    """Return whether a coordinate is a height, a depth or a pressure level."""
+    words = ("lev", "depth", "height", "pressure", "isobaric", "altitude")
+    named = any(word in str(axis.name).lower() for word in words)
+    return named or "positive" in axis.attrs or axis.attrs.get("axis") == "Z"
 
 
 def is_member_label(data: xr.DataArray | xr.Dataset, name: Hashable) -> bool:

@@ -8,7 +8,10 @@ import numpy as np
 import xarray as xr
 
 from .._warn import warn
-from .axes import Axes, find_axes, is_member_label
+from .axes import Axes, find_axes, is_member_label, is_vertical
+from .decoding.directions import Circle
+from .decoding.missing import VALID
+from .decoding.units import factor_between
 from .messages import count, listing
 from .places import Cells
 from .reading import variable_of
@@ -18,7 +21,6 @@ from .values import check_units, label
 DEFAULT_REPLICATE = "member"
 # How a variable is stored, as far as it carries over to draws.
 _STORAGE = ("_FillValue", "missing_value")
-_VALID = ("valid_min", "valid_max", "valid_range")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Layout:
     axes: Axes
     cells: np.ndarray  # (places,): flat indices into the spatial dimensions
     places: np.ndarray  # (places, d): points on the unit sphere, or Cartesian coordinates
+    circle: Circle | None = None  # for directions, which a table holds unrolled
 
     @classmethod
     def of(cls, dataset: xr.Dataset, axes: Axes) -> "Layout":
@@ -70,6 +73,11 @@ class Layout:
     @property
     def replicate(self) -> str:
         return self.axes.replicate or DEFAULT_REPLICATE
+
+    @property
+    def draw_attrs(self) -> dict[str, Any]:
+        """The attributes for draws. They have no valid range, by which a reader would hide those that leave it."""
+        return {key: value for key, value in self.attrs.items() if key not in VALID}
 
     @property
     def table_dims(self) -> tuple[str, ...]:
@@ -129,7 +137,8 @@ class Layout:
     def table(self, data: xr.DataArray, axes: Axes) -> np.ndarray:
         """Return the table of data that `arrange` gave, in memory."""
         data = data.compute()
-        return gather(data, axes, self.cells_in(data, axes))
+        table = gather(data, axes, self.cells_in(data, axes))
+        return table if self.circle is None else self.circle.unroll(table)
 
     def cells_in(self, data: xr.DataArray, axes: Axes) -> np.ndarray:
         """Return what `locate` does, and warn of values under the model's mask."""
@@ -140,7 +149,11 @@ class Layout:
         return cells
 
     def scatter(self, table: Any) -> Any:
-        """Spread the last axis of a table over the spatial dimensions, with NaN under the mask."""
+        """Return a table of the variable's values on the grid, with directions back in their usual range."""
+        return self.spread(table if self.circle is None else self.circle.wrap(table))
+
+    def spread(self, table: Any) -> Any:
+        """Spread the last axis of any table over the spatial dimensions, with NaN under the mask."""
         source = np.full(int(np.prod(self.space_shape)), -1)
         source[self.cells] = np.arange(len(self.cells))
         values = np.take(table, source.clip(min=0), axis=-1)
@@ -164,9 +177,15 @@ class Layout:
         for name, level in self.grid.coords.items():
             if level.size != 1 or name in (*self.table_dims, *self.axes.space) or name not in data.coords:
                 continue
-            vertical = "positive" in level.attrs or level.attrs.get("axis") == "Z" or _is_level_name(name)
-            if level.dtype.kind in "iuf" and data[name].dtype.kind in "iuf" and data[name].ndim <= 1 and vertical:
-                matches = np.flatnonzero(np.isclose(data[name].values, level.item(), rtol=1e-5, atol=0))
+            if (
+                level.dtype.kind in "iuf"
+                and data[name].dtype.kind in "iuf"
+                and data[name].ndim <= 1
+                and is_vertical(level)
+            ):
+                units = data[name].attrs.get("units"), level.attrs.get("units")
+                factor = factor_between(*units) if all(units) and units[0] != units[1] else None
+                matches = np.flatnonzero(np.isclose(data[name].values * (factor or 1), level.item(), rtol=1e-5, atol=0))
                 if not matches.size:
                     raise ValueError(
                         f"the data are at {name} {listing(data[name].values.ravel())} and the model at "
@@ -200,10 +219,6 @@ def _table_dims(axes: Axes) -> tuple[str, ...]:
     return tuple(dim for dim in (axes.replicate, axes.time, *axes.space_dims) if dim is not None)
 
 
-def _is_level_name(name: object) -> bool:
-    return any(word in str(name).lower() for word in ("lev", "depth", "height", "pressure", "isobaric", "altitude"))
-
-
 def _describe_grid(data: xr.DataArray | xr.Dataset, axes: Axes) -> str:
     sizes = " × ".join(f"{dim} {data.sizes[dim]}" for dim in axes.space_dims) or "one place"
     return f"{sizes} (at {listing(axes.space)})" if axes.space else sizes
@@ -212,11 +227,6 @@ def _describe_grid(data: xr.DataArray | xr.Dataset, axes: Axes) -> str:
 def _unpacked_attributes(data: xr.DataArray) -> tuple[dict[str, Any], float]:
     """Return the attributes and the fill value for draws, which are never packed: they may leave the packed range."""
     attrs = {key: value for key, value in data.attrs.items() if key not in (*_STORAGE, "actual_range", "coordinates")}
-    scale, offset = data.encoding.get("scale_factor", 1), data.encoding.get("add_offset", 0)
-    if scale != 1 or offset != 0:
-        for key in set(_VALID) & set(attrs):
-            if np.asarray(attrs[key]).dtype.kind in "iu":
-                attrs[key] = np.asarray(attrs[key]) * scale + offset
     stored = (data.encoding.get(key) for key in _STORAGE)
     fill = next((float(np.ravel(value)[0]) for value in stored if value is not None), np.nan)
     # Only a huge one is safe from being drawn, and from being mistaken for a value.

@@ -2,6 +2,11 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+import xarray as xr
+
+NOTES = "stargp_read_as"
+
 
 def option(name: str) -> str:
     """Return an option as both of its audiences spell it."""
@@ -22,3 +27,12 @@ def count(number: int, noun: str) -> str:
 def one_line(text: object) -> str:
     """Return the text with its line breaks and indents closed up."""
     return " ".join(str(text).split())
+
+
+def with_note(dataset: xr.Dataset, *texts: str) -> xr.Dataset:
+    """Return the dataset with a record of how it was read, which the model's summary will show."""
+    return dataset.assign_attrs({NOTES: list(dict.fromkeys([*notes_of(dataset), *texts]))}) if texts else dataset
+
+
+def notes_of(dataset: xr.Dataset) -> list[str]:
+    return [str(note) for note in np.atleast_1d(dataset.attrs.get(NOTES, []))]

@@ -1,6 +1,6 @@
 """The positions of a grid's cells, in a form that does not depend on how the file lays them out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -8,10 +8,13 @@ from scipy.spatial import KDTree
 
 from ..geometry import sphere_coordinates
 from .axes import Axes
+from .decoding.units import factor_between
 from .messages import option
 
 # Slightly off one half, so that round coordinates such as 0.28125 do not sit on a rounding boundary.
 _ROUND_UP_FROM = 0.4871
+_MOST_MOVED = 0.15  # of the usual spacing: a new survey or a coarser rounding, not another site
+_ID_NAMES = {"station_id", "station_name", "station", "site_id", "site", "id", "name"}
 
 
 @dataclass(frozen=True)
@@ -21,15 +24,22 @@ class Cells:
     positions: np.ndarray  # (cells, d): degrees east and north, or Cartesian
     labels: np.ndarray  # (cells,): what tells apart two stations at one position
     spherical: bool
+    ids: dict[str, np.ndarray]  # the coordinates that name stations, the most telling first
+    unit: str | None  # of Cartesian positions
 
     @classmethod
     def of(cls, data: xr.DataArray | xr.Dataset, axes: Axes) -> "Cells":
-        """Read the cells from the coordinates that `axes` names."""
+        """Read the cells from the coordinates that `axes` names. Cartesian ones are put in the unit of the first."""
         sizes = {dim: data.sizes[dim] for dim in axes.space_dims}
         columns = [_position_column(data[name], sizes) for name in axes.space]
+        units = [] if axes.spherical else [data[name].attrs.get("units") for name in axes.space]
+        unit = next(filter(None, units), None)
+        for column, own in enumerate(units):
+            columns[column] = columns[column] * _factor(own, unit)
         positions = np.stack(columns, axis=-1) if columns else np.zeros((1, 1))
+        ids = _station_ids(data, axes.space_dims[0]) if len(sizes) == 1 else {}
         labels = data[axes.space_dims[0]].values if len(sizes) == 1 else np.arange(len(positions))
-        return cls(positions, labels.astype(str) if labels.dtype.kind == "O" else labels, axes.spherical)
+        return cls(positions, next(iter(ids.values()), labels), axes.spherical, ids, unit)
 
     def check(self, index: np.ndarray, names: tuple[str, ...]) -> None:
         """Refuse impossible positions among the cells `index`. Masked cells may have any."""
@@ -53,7 +63,19 @@ class Cells:
         return index[order], sphere_coordinates(rounded[:, 0], rounded[:, 1]) if self.spherical else rounded
 
     def locate(self, index: np.ndarray, other: "Cells") -> np.ndarray:
-        """Return for each of the cells `index` the cell of `other` at the same position, or -1."""
+        """Return for each of the cells `index` the cell of `other` at the same position, or -1.
+
+        Stations that bear the same ids on both sides are matched by those, unless one has moved far.
+        """
+        other = replace(other, positions=other.positions * _factor(other.unit, self.unit))
+        shared = next((name for name in self.ids if name in other.ids), None)
+        if shared is None and bool(self.ids) != bool(other.ids):  # ids on one side say nothing of the other's order
+            return self._unnamed().locate(index, other._unnamed())
+        if self.ids:
+            own_ids, their_ids = (cells.ids.get(shared or "", cells.labels) for cells in (self, other))
+            found = self._by_id(own_ids, their_ids, other)
+            if found is not None:
+                return found[index]
         if np.array_equal(self.positions, other.positions, equal_nan=True) and np.array_equal(
             self.labels, other.labels
         ):
@@ -73,6 +95,23 @@ class Cells:
         found[own_cells] = np.where(distance <= tolerance, their_cells[nearest], -1)
         return found[index]
 
+    def _unnamed(self) -> "Cells":
+        return replace(self, labels=np.arange(len(self.labels)), ids={})
+
+    def _by_id(self, own_ids: np.ndarray, their_ids: np.ndarray, other: "Cells") -> np.ndarray | None:
+        if len(set(own_ids)) < len(own_ids) or set(own_ids) != set(their_ids):
+            return None
+        found = np.argsort(their_ids)[np.argsort(np.argsort(own_ids))]
+        own, own_cells = self._keys()
+        theirs, their_cells = replace(other, positions=other.positions[found])._keys()
+        both, at_own, at_theirs = np.intersect1d(own_cells, their_cells, return_indices=True)
+        distinct = np.unique(own, axis=0)
+        if len(distinct) < 2 or not both.size:
+            return None
+        spacing = np.median(KDTree(distinct).query(distinct, k=2)[0][:, 1])
+        moved = np.linalg.norm(own[at_own] - theirs[at_theirs], axis=1)
+        return found if moved.max() <= _MOST_MOVED * spacing else None
+
     def _rounded(self, index: np.ndarray) -> np.ndarray:
         """Round away the noise of float32 and of rewrapping, which would otherwise decide the ordering's ties."""
         positions = self.positions[index]
@@ -91,7 +130,7 @@ class Cells:
 
     def _keys(self) -> tuple[np.ndarray, np.ndarray]:
         """Return points to match the cells by, and the cells that have one. Longitudes stay apart at a pole."""
-        cells = np.flatnonzero(np.isfinite(self.positions).all(axis=1))
+        cells = np.flatnonzero((np.abs(self.positions) <= (720 if self.spherical else 1e15)).all(axis=1))
         keys = self.positions[cells]
         if self.spherical:
             lon = np.radians(keys[:, 0])
@@ -109,6 +148,26 @@ class Cells:
             order = np.argsort(group, kind="stable")
             repeats[shared[order]] = np.arange(len(order)) - np.searchsorted(group[order], group[order])
         return repeats
+
+
+def _factor(unit: object, target: object) -> float:
+    return (factor_between(unit, target) or 1.0) if unit and target and unit != target else 1.0
+
+
+def _station_ids(data: xr.DataArray | xr.Dataset, dim: str) -> dict[str, np.ndarray]:
+    along = {str(name): axis for name, axis in data.coords.items() if axis.dims == (dim,)}
+    names = [name for name, axis in along.items() if "cf_role" in axis.attrs]
+    names += [name for name, axis in along.items() if name == dim and axis.dtype.kind in "OSU"]
+    names += [name for name in along if name != dim and is_station_id(name)]
+
+    def as_text(value: object) -> str:
+        return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().removesuffix(".0")
+
+    return {name: np.array([as_text(value) for value in along[name].values.tolist()]) for name in names}
+
+
+def is_station_id(name: object) -> bool:
+    return str(name).lower() in _ID_NAMES
 
 
 def _position_column(axis: xr.DataArray, sizes: dict[str, int]) -> np.ndarray:

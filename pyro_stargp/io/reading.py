@@ -4,28 +4,35 @@ import glob
 import math
 import os
 import re
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from uuid import uuid4
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
 from .axes import is_horizontal_coordinate
-from .joining import join_files
-from .messages import listing, one_line, option
+from .decoding.dates import decode_dates
+from .decoding.positions import with_healpix_positions, with_plain_labels
+from .files.joining import join_files
+from .files.opening import open_dataset
+from .messages import listing, option, with_note
+from .places import is_station_id
 
 Source = xr.DataArray | xr.Dataset | str | os.PathLike | Sequence[str | os.PathLike]
 
 UNNAMED = "field"
+_MESH_PARTS = ("node", "edge", "face", "volume")
 # CF attributes whose words name the other variables that describe this one.
-REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms", "ancillary_variables")
+REFERENCES = (
+    *("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms", "mesh", "location_index_set"),
+    *("geometry", "node_count", "part_node_count", "interior_ring"),
+    *(f"{part}_coordinates" for part in _MESH_PARTS),
+    *(f"{one}_{other}_connectivity" for one in (*_MESH_PARTS, "boundary") for other in _MESH_PARTS),
+    "ancillary_variables",
+)
 # Found among the attributes only if the values have not been masked and unpacked yet.
-_ENCODINGS = ("_FillValue", "missing_value", "scale_factor", "add_offset")
-# A variable in "days" is a number to model, unless xarray itself wrote it as a duration.
-_DURATIONS = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+_ENCODINGS = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _CHUNK_VALUES = 2**22
 _FEWEST_CHUNKS = 8
 
@@ -52,7 +59,7 @@ def read(
 
     def finish(dataset: xr.Dataset) -> xr.Dataset:
         data = variable_of(dataset := _select(dataset, select or {}))
-        return dataset.assign({data.name: in_chunks(data.variable)}) if lazy else dataset
+        return _merge_versions(dataset.assign({data.name: in_chunks(data.variable)}) if lazy else dataset)
 
     def narrow(dataset: xr.Dataset) -> xr.Dataset:
         return finish(_one_variable(dataset, var, prefer, coordinates))
@@ -63,7 +70,7 @@ def read(
     if isinstance(source, xr.Dataset):
         return narrow(source)
     paths = expand_paths(source)
-    datasets = [narrow(open_dataset(path)) for path in paths]
+    datasets = [narrow(open_dataset(path, var=var or prefer, shared=lazy)) for path in paths]
     return datasets[0] if len(paths) == 1 else join_files(datasets, paths)
 
 
@@ -104,61 +111,17 @@ def expand_paths(source: object) -> list[Path]:
     return paths
 
 
-def open_dataset(path: Path, group: str | None = None) -> xr.Dataset:
-    """Open a NetCDF file or a Zarr store without reading its values."""
-    options: dict = {"engine": _engine(path), "group": group, "cache": False, "decode_timedelta": _DURATIONS}
-    with warnings.catch_warnings():
-        # Advice on xarray's own options: dates outside NumPy's range, stores without consolidated metadata.
-        warnings.simplefilter("ignore", xr.SerializationWarning)
-        warnings.filterwarnings("ignore", message=".*consolidated metadata")
-        try:
-            try:
-                return xr.open_dataset(path, **options)
-            except (ValueError, OverflowError):
-                # "months since 1960" is no date in most calendars, but the numbers serve as they are.
-                return xr.open_dataset(path, decode_times=False, **options)
-        except (OSError, ValueError, KeyError, RuntimeError) as error:
-            raise ValueError(f"cannot read {path} ({one_line(error)}); it may be damaged, so copy it again") from error
-
-
-def is_zarr_store(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zmetadata"))
-
-
-def _engine(path: Path) -> str:
-    if path.is_dir():
-        if not is_zarr_store(path):
-            raise ValueError(f"{path} is a folder but no Zarr store; name its files, as in '{path / '*.nc'}'")
-        return "zarr"
-    try:
-        with path.open("rb") as file:
-            head = file.read(520)
-    except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}; check its permissions") from error
-    if head.startswith(b"CDF") and _is_cut_short(path):
-        raise ValueError(f"{path} is truncated; copy or download it again")
-    if head.startswith((b"CDF", b"\x89HDF")) or head[512:].startswith(b"\x89HDF"):
-        return "netcdf4"
-    if b"GRIB" in head[:128] or path.suffix.lower() in (".grib", ".grib2", ".grb", ".grb2"):
-        raise ValueError(
-            f"{path} is GRIB; open it with xarray.open_dataset(path, engine='cfgrib'), "
-            "then pass that to Emulator.fit or save it with .to_netcdf()"
-        )
-    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
-        raise ValueError(
-            f"{path} is a text table; open it with pandas.read_csv(path).set_index(['time', 'station']).to_xarray(), "
-            "add lon and lat for each station, then pass that to Emulator.fit or save it with .to_netcdf()"
-        )
-    raise ValueError(f"{path} is {'neither NetCDF nor Zarr' if head else 'empty'}; convert the data to one with xarray")
-
-
-def _is_cut_short(path: Path) -> bool:
-    """Return whether a NetCDF-3 file is too small for its variables. The library would read the rest as zeros."""
-    try:
-        with netCDF4.Dataset(path) as file:
-            return path.stat().st_size < sum(int(part.size) * part.dtype.itemsize for part in file.variables.values())
-    except OSError:
-        return True
+def _merge_versions(dataset: xr.Dataset) -> xr.Dataset:
+    """Merge ERA5's final and preliminary values, which come side by side along `expver`."""
+    data = variable_of(dataset)
+    if data.sizes.get("expver", 1) == 1:
+        return dataset
+    merged, *others = (data.variable.isel(expver=index) for index in np.argsort(data["expver"].values))
+    for other in others:
+        merged = merged.fillna(other)
+    merged.attrs, merged.encoding = data.attrs, data.encoding
+    dataset = dataset.drop_dims("expver").assign({data.name: merged})
+    return with_note(dataset, "the versions along 'expver' as one, the final before the preliminary")
 
 
 def _one_variable(dataset: xr.Dataset, var: str | None, prefer: str | None, coordinates: Sequence[str]) -> xr.Dataset:
@@ -170,18 +133,20 @@ def _one_variable(dataset: xr.Dataset, var: str | None, prefer: str | None, coor
     for variable in dataset.variables.values():
         # decode_coords="all" hides these in the encoding.
         variable.attrs.update({key: variable.encoding.pop(key) for key in REFERENCES if key in variable.encoding})
+    dataset = with_plain_labels(decode_dates(dataset))
     described = {word for variable in dataset.variables.values() for word in referenced(variable.attrs)}
     positions = [
         name
         for name in map(str, dataset.data_vars)
-        if name != var and (name in coordinates or is_horizontal_coordinate(dataset, name))
+        if name != var
+        and (name in coordinates or is_horizontal_coordinate(dataset, name) or _names_stations(dataset[name]))
     ]
     dataset = dataset.set_coords(positions)
     fields = [str(name) for name in dataset.data_vars if name not in described and _is_field(dataset[name])]
     name = _choose(dataset, fields, var, prefer)
 
     keep: set[Hashable] = {name, *dataset[name].coords}
-    for _ in range(2):  # a formula's terms may have bounds of their own
+    for _ in range(3):  # a mesh has coordinates, which have bounds of their own
         keep |= {word for kept in keep for word in referenced(dataset[kept].attrs) if word in dataset.variables}
     dataset = dataset.drop_vars(set(dataset.variables) - keep)
     if undecoded := set(_ENCODINGS) & set(dataset[name].attrs):
@@ -190,7 +155,16 @@ def _one_variable(dataset: xr.Dataset, var: str | None, prefer: str | None, coor
         dataset[name] = xr.decode_cf(
             xr.Dataset({name: raw}), decode_times=False, decode_coords=False, decode_timedelta=False
         )[name].variable
-    return dataset.set_coords(keep - {name})
+    measures = referenced(dataset[name].attrs, ("cell_measures",))[1::2]
+    if elsewhere := [word for word in measures if word not in dataset.variables]:  # as CMIP keeps its cell areas
+        known = str(dataset.attrs.get("external_variables", "")).split()
+        dataset = dataset.assign_attrs(external_variables=" ".join(dict.fromkeys(known + elsewhere)))
+    return with_healpix_positions(dataset.set_coords(keep - {name}), name)
+
+
+def _names_stations(variable: xr.DataArray) -> bool:
+    is_id = str(variable.attrs.get("cf_role")).endswith("_id") or is_station_id(variable.name)
+    return is_id and variable.ndim == 1
 
 
 def referenced(attrs: Mapping, keys: Sequence[str] = REFERENCES[:-1]) -> list[str]:

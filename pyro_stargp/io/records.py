@@ -5,11 +5,15 @@ import xarray as xr
 
 from .._warn import warn
 from .axes import find_replicate_and_time
+from .calendars import DAY, holds_dates, is_leap_day
+from .decoding.dates import decode_dates
+from .gaps import with_absent_times
+from .members import BLOCK_START, MEMBER_START
 from .messages import count, listing, option
 from .sizes import check_count
 from .times import Clock, format_time, sort_times, time_coordinate
 
-BLOCK_START = "block_start"
+_VALUES = "stargp_values"
 
 
 def split_record(
@@ -20,6 +24,8 @@ def split_record(
     Each unbroken stretch is cut from its start; a warning says what is left over. All members take the first
     block's times, and the coordinate `block_start` holds the true first time of each. Where the record has
     members already, each is cut alike, earlier blocks first, and `source_member` says where a block came from.
+
+    Absent times become gaps. Blocks of whole years leave out 29 February, so that all start on the same date.
 
     Args:
         data: The record, with a time dimension. A Dask-backed array stays lazy.
@@ -34,7 +40,8 @@ def split_record(
     """
     if not isinstance(data, xr.DataArray):
         raise ValueError(f"split_record takes a DataArray, not a {type(data).__name__}; pick one variable")
-    blocks, dropped = cut_blocks(data, length, replicate=replicate, time=time)
+    record = decode_dates(data.to_dataset(name=_VALUES))[_VALUES].rename(data.name)
+    blocks, dropped, _ = cut_blocks(record, length, replicate=replicate, time=time)
     if dropped:
         warn(f"dropped {dropped}")
     return blocks
@@ -42,13 +49,14 @@ def split_record(
 
 def cut_blocks(
     data: xr.DataArray, length: int, *, replicate: str | None, time: str | None
-) -> tuple[xr.DataArray, str | None]:
-    """Return what `split_record` does, and in words what was left over."""
+) -> tuple[xr.DataArray, str | None, list[str]]:
+    """Return what `split_record` does, and in words what was left over and how the times were evened out."""
     length = check_count("the block length", length)
     replicate, time = find_replicate_and_time(data, replicate=replicate, time=time)
     if time is None:
         raise ValueError(f"found no time to cut among {listing(data.dims)}; name it with {option('time')}")
     data = data.isel({time: sort_times(data, time)})
+    data, notes = _even_record(data, time, length)
     clock = Clock.of(time_coordinate(data, time))
     runs = clock.runs()
     starts = np.array([start for run in runs for start in run[: len(run) - len(run) % length : length]], dtype=int)
@@ -78,11 +86,37 @@ def cut_blocks(
     coords[member] = xr.Variable(member, np.arange(len(values)), {"standard_name": "realization"})
     coords[BLOCK_START] = xr.Variable(member, np.repeat(clock.values[starts], sources))
     if replicate:
+        for name, axis in data.coords.items():
+            if axis.dims == (replicate,) and name not in (replicate, BLOCK_START, MEMBER_START):
+                coords[name] = xr.Variable(member, np.tile(axis.values, len(starts)), axis.attrs)
+        if (
+            (own := next((data[name].values for name in (BLOCK_START, MEMBER_START) if name in data.coords), None))
+            is not None
+            and own.ndim
+            and holds_dates(own)
+            and clock.has_unit
+        ):
+            later = clock.advance(np.tile(own, len(starts)), np.repeat(clock.ticks[starts], sources), like=own)
+            coords[BLOCK_START] = xr.Variable(member, later)
         coords["source_member"] = xr.Variable(member, np.tile(data[replicate].values, len(starts)))
     blocks = xr.DataArray(values, coords, (member, time, *rest), name=data.name, attrs=data.attrs)
     blocks.encoding = {key: value for key, value in data.encoding.items() if "chunk" not in key}
     order = (member, *(dim for dim in data.dims if dim != member))
-    return blocks.transpose(*order), _describe_left_over(clock, positions, length)
+    return blocks.transpose(*order), _describe_left_over(clock, positions, length), notes
+
+
+def _even_record(data: xr.DataArray, time: str, length: int) -> tuple[xr.DataArray, list[str]]:
+    """Put in the absent times and, for blocks of whole years, take out the leap days."""
+    clock = Clock.of(time_coordinate(data, time))
+    cycle = clock.cycle_within(length)
+    dataset, added = with_absent_times(data.to_dataset(name=_VALUES), time, any_length=cycle is not None)
+    data, notes = dataset[_VALUES].rename(data.name), [added] if added else []
+    if cycle is not None and clock.step <= DAY and cycle * clock.step > 2 * DAY:
+        leap = is_leap_day(time_coordinate(data, time).values)
+        if leap.any():
+            data = data.isel({time: np.flatnonzero(~leap)})
+            notes.append(f"years of 365 days, without the {count(int(leap.sum()), 'time')} on 29 February")
+    return data, notes
 
 
 def _describe_left_over(clock: Clock, used: np.ndarray, length: int) -> str | None:

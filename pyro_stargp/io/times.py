@@ -1,7 +1,6 @@
 """Time axes of any calendar, as plain numbers in units of their own step."""
 
 from dataclasses import dataclass, replace
-from datetime import timedelta
 from functools import cached_property
 from itertools import pairwise
 
@@ -9,7 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .calendars import date_parts, holds_dates, year_fraction
+from .calendars import (
+    add_months,
+    add_seconds,
+    date_parts,
+    days_in_month,
+    holds_dates,
+    is_leap_day,
+    phase_distance,
+    seconds_without_leap_days,
+    year_fraction,
+)
+from .decoding.units import seconds_in
 from .messages import listing, option
 
 _DAY = 86400.0
@@ -29,13 +39,15 @@ class Clock:
     step: float  # in seconds if `has_unit`; NaN for a single time
     has_unit: bool
     monthly: bool  # dates whole calendar months apart
+    skips_leap_days: bool = False  # in a calendar that has them
 
     @classmethod
     def of(cls, time: xr.DataArray) -> "Clock":
         """Measure a sorted time coordinate."""
         months = _month_numbers(time.values)
         elapsed, has_unit = _elapsed(time) if months is None else ((months - months[0]) * _MONTH, True)
-        gaps = np.diff(elapsed)
+        skips = months is None and _lacks_leap_days(time.values, elapsed)
+        gaps = np.diff(seconds_without_leap_days(time.values) if skips else elapsed)
         step = float(np.quantile(gaps, 0.5, method="lower")) if gaps.size else np.nan
         ratios = gaps / step
         # Monthly leads that are given in days or hours are even steps too.
@@ -43,20 +55,32 @@ class Clock:
         slack = _MONTH_SLACK if month_like else _ROUNDING_SLACK
         whole = (np.abs(ratios - ratios.round()) <= slack) & (ratios > 0.5)
         ticks = np.concatenate([[0.0], np.cumsum(np.where(whole, ratios.round(), ratios.round(9)))])
-        return cls(time.values, ticks, step, has_unit, months is not None)
+        return cls(time.values, ticks, step, has_unit, months is not None, skips)
 
     @property
     def is_even(self) -> bool:
         return bool((np.diff(self.ticks) == 1).all())
 
     @property
+    def year_length(self) -> float:
+        """The mean length of a year, in seconds."""
+        calendar = "noleap" if self.skips_leap_days else getattr(self.values[0], "calendar", "")
+        return 12 * _MONTH if self.monthly else _DAYS_IN_YEAR.get(calendar, 365.25) * _DAY
+
+    def cycle_within(self, length: int) -> int | None:
+        """Return the steps in a year or else in a day, if `length` steps are a whole number of those."""
+        if not holds_dates(self.values) or np.isnan(self.step):
+            return None
+        year = self.year_length if self.monthly else self.year_length // _DAY * _DAY  # without the leap day
+        cycles = (round(seconds / self.step, 6) for seconds in (year, _DAY))
+        return next((int(steps) for steps in cycles if steps >= 2 and steps % 1 == 0 and length % steps == 0), None)
+
+    @property
     def period(self) -> float | None:
         """The steps in a year, or in a day where a window of short steps covers no year; None if not known."""
         if not self.has_unit or not self.is_even or np.isnan(self.step):
             return None
-        year = (
-            12 * _MONTH if self.monthly else _DAYS_IN_YEAR.get(getattr(self.values[0], "calendar", ""), 365.25) * _DAY
-        )
+        year = self.year_length
         cycle = _DAY if self.step < _DAY and len(self.ticks) * self.step < year else year
         return cycle / self.step if cycle >= 2 * self.step else None
 
@@ -68,6 +92,8 @@ class Clock:
         """
         if not holds_dates(self.values) or self.step >= 360 * _DAY:
             return None
+        if self.skips_leap_days:
+            return seconds_without_leap_days(self.values) / (365 * _DAY) % 1
         return (date_parts(self.values).month - 0.5) / 12 if self.monthly else year_fraction(self.values)
 
     @cached_property
@@ -103,8 +129,6 @@ class Clock:
     def after(self, ticks: np.ndarray, model: "Clock") -> np.ndarray:
         """Return the times that lie `ticks` of the model's steps after the last one here, in the same calendar."""
         last, pace = self.values[-1], model if np.isnan(self.step) or not model.is_even else self
-        if holds_dates(self.values) and pace.monthly:
-            return _add_months(self.values, np.rint(ticks * pace.step / _MONTH).astype(int))
         if self.values.dtype.kind in "iuf":
             if pace.values.dtype.kind not in "iuf":
                 return last + ticks
@@ -112,20 +136,36 @@ class Clock:
             return later.astype(np.int64) if self.values.dtype.kind in "iu" and (later % 1 == 0).all() else later
         if not pace.has_unit:
             raise ValueError("the model's times have no unit, so one date does not say when the next is; give two")
-        microseconds = np.rint(ticks * pace.step * 1e6).astype(np.int64)
-        if self.values.dtype.kind == "O":
-            return np.array([last + timedelta(microseconds=int(shift)) for shift in microseconds])
-        return _microseconds(self.values)[-1] + microseconds.astype("m8[us]")
+        skips = holds_dates(self.values) and (self.skips_leap_days or model.skips_leap_days)
+        pace = replace(pace, skips_leap_days=skips and not is_leap_day(self.values).any())
+        return pace.advance(self.values[-1:], ticks, like=self.values)
 
-    def position_in_season(self, date: np.ndarray) -> int | None:
-        """Return the position at the time of year of `date` (1,), in the nearest year; None if there is none."""
-        if not (holds_dates(self.values) and holds_dates(date) and self.is_even):
+    def advance(self, times: np.ndarray, ticks: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+        """Return dates or durations so many steps later. Months end where the dates `like` are all month ends."""
+        if not (self.monthly and holds_dates(times)):
+            return add_seconds(times, ticks * self.step, skip_leap_days=self.skips_leap_days)
+        like = self.values if like is None else like
+        day = 31 if (date_parts(like).day == days_in_month(like)).all() else date_parts(times).day
+        return add_months(times, np.rint(ticks * self.step / _MONTH).astype(int), day)
+
+    def position_of(self, date: np.ndarray, *, any_season: bool = False) -> int | None:
+        """Return the position at the hour and time of year of `date` (1,), in the nearest year, or None."""
+        if self.year_phase is None or not (holds_dates(date) and self.is_even) or np.isnan(self.step):
             return None
-        apart = np.abs((time_of_year(self.values) - time_of_year(date) + 6) % 12 - 6)
-        if not apart.min() <= max(self.step, 2 * _DAY) / _MONTH:
+        other = replace(self, values=date, ticks=np.zeros(1))
+        assert other.year_phase is not None
+        apart = phase_distance(self.year_phase, other.year_phase) * self.year_length
+        if self.day_phase is not None and other.day_phase is not None:
+            apart[phase_distance(self.day_phase, other.day_phase) * _DAY > 0.501 * self.step] = np.inf
+        if not np.isfinite(apart.min()) or (apart.min() > max(0.75 * self.step, 2 * _DAY) and not any_season):
             return None
-        years = np.abs(xr.DataArray(self.values).dt.year.values - xr.DataArray(date).dt.year.values)
-        return int(np.lexsort((years, apart.round(6)))[0])
+        # Leap days move a date's phase by up to a day, so the date itself decides among the nearest.
+        near = np.flatnonzero(apart <= apart.min() + _DAY)
+        own, wanted = date_parts(self.values[near]), date_parts(date)
+        other_day = (own.month != wanted.month) | (own.day != wanted.day)
+        return int(
+            near[np.lexsort((np.abs(own.year - wanted.year), np.where(other_day, apart[near], 0), other_day))[0]]
+        )
 
     def describe_step(self) -> str:
         """Return the spacing in words."""
@@ -148,6 +188,7 @@ def time_coordinate(data: xr.DataArray | xr.Dataset, dim: str) -> xr.DataArray:
         return data[dim]
     along = [axis for axis in data.coords.values() if axis.dims == (dim,) and holds_dates(axis.values)]
     named = [axis for axis in along if axis.attrs.get("standard_name") == "time"]
+    along = [axis for axis in along if axis.attrs.get("standard_name") != "forecast_reference_time"] or along
     if named or (along and dim not in data.coords):
         return (named or along)[0]
     return data[dim]
@@ -158,7 +199,7 @@ def sort_times(data: xr.DataArray, dim: str) -> np.ndarray | slice:
     values = time_coordinate(data, dim).values
     if values.dtype.kind not in "Mmiuf" and not holds_dates(values):
         raise ValueError(
-            f"the times in {dim!r} are text ({listing(values, 3)}); turn them into dates or numbers, "
+            f"the times in {dim!r} are text ({listing(values, 3)}); write them as YYYY-MM-DD hh:mm, "
             f"or name another dimension with {option('time')}"
         )
     unknown = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
@@ -183,49 +224,35 @@ def format_time(value: object) -> str:
     return str(value).removesuffix(" 00:00:00")
 
 
-def time_of_year(dates: np.ndarray) -> np.ndarray:
-    """Return how far into its year each date lies, in months."""
-    parts = xr.DataArray(dates).dt
-    return parts.month.values - 1 + (parts.day.values - 1 + parts.hour.values / 24) / 31
+def _lacks_leap_days(values: np.ndarray, elapsed: np.ndarray) -> bool:
+    """Return whether 29 February was taken out of the dates: there is none, and a step passes over one."""
+    if len(values) < 3 or not holds_dates(values) or getattr(values[0], "calendar", "") in _DAYS_IN_YEAR:
+        return False
+    gaps = np.diff(elapsed)
+    longer = np.flatnonzero(gaps == gaps.min() + _DAY)
+    if not longer.size or gaps.min() >= 28 * _DAY or is_leap_day(values).any():
+        return False
+    shortened = seconds_without_leap_days(values[longer + 1]) - seconds_without_leap_days(values[longer])
+    return bool((shortened == gaps.min()).any())
 
 
 def _elapsed(time: xr.DataArray) -> tuple[np.ndarray, bool]:
     values = time.values
     if values.dtype.kind == "O":
-        return np.array([(value - values[0]).total_seconds() for value in values]), True
+        days, seconds = np.array([date.toordinal() for date in values]), date_parts(values).second
+        return _DAY * (days - days[0]) + (seconds - seconds[0]), True
     if values.dtype.kind in "Mm":
         # Step by step, since nanoseconds overflow across three centuries.
         return np.concatenate([[0.0], np.cumsum(np.diff(values) / np.timedelta64(1, "s"))]), True
     unit = str(time.attrs.get("units", "")).lower().split(" ")[0].removesuffix("s")
-    return (values - values[0]).astype(np.float64) * _SECONDS.get(unit, 1.0), unit in _SECONDS
+    size = _SECONDS.get(unit) or seconds_in(time.attrs.get("units"))
+    return (values - values[0]).astype(np.float64) * (size or 1.0), size is not None
 
 
 def _month_numbers(values: np.ndarray) -> np.ndarray | None:
     """Return 12 year + month for dates that stand for whole months: their starts, middles or ends."""
     if len(values) < 2 or not holds_dates(values):
         return None
-    parts = xr.DataArray(values).dt
-    months = 12 * parts.year.values + parts.month.values
-    return months if (np.diff(months) > 0).all() and np.ptp(parts.day.values) <= 3 else None
-
-
-def _add_months(dates: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    parts = xr.DataArray(dates).dt
-    day = 31 if (parts.day == parts.days_in_month).all() else int(parts.day[-1])  # month ends stay month ends
-    if dates.dtype.kind == "M":
-        last = _microseconds(dates)[-1]
-        months = last.astype("M8[M]") + shifts.astype("m8[M]")
-        one_day, one_month = np.timedelta64(1, "D"), np.timedelta64(1, "M")
-        days = np.minimum(months.astype("M8[D]") + (day - 1) * one_day, (months + one_month).astype("M8[D]") - one_day)
-        return days + (last - last.astype("M8[D]"))
-    last = dates[-1]
-    years, months = np.divmod(12 * last.year + last.month - 1 + shifts, 12)
-    firsts = (
-        last.replace(year=int(year), month=int(month) + 1, day=1) for year, month in zip(years, months, strict=True)
-    )
-    return np.array([first.replace(day=min(day, first.daysinmonth)) for first in firsts])
-
-
-def _microseconds(values: np.ndarray) -> np.ndarray:
-    # Nanosecond dates end in 2262, which a long series passes.
-    return values.astype(f"{values.dtype.kind}8[us]")
+    parts = date_parts(values)
+    months = 12 * parts.year + parts.month
+    return months if (np.diff(months) > 0).all() and np.ptp(parts.day) <= 3 else None

@@ -9,12 +9,16 @@ import xarray as xr
 
 from .._warn import warn
 from .axes import Axes, find_axes
+from .decoding.directions import Circle
+from .decoding.missing import VALID, packings_of
+from .gaps import with_absent_times
 from .layout import Layout, arrange, gather
-from .messages import count, listing, option
-from .reading import referenced, variable_of
-from .records import BLOCK_START, cut_blocks
+from .members import BLOCK_START, EXPERIMENT, merge_starts, start_phases
+from .messages import NOTES, count, listing, notes_of, option
+from .reading import variable_of
+from .records import cut_blocks
 from .sizes import MAX_VALUES_PER_MEMBER, check_count, check_memory
-from .times import Clock, format_time, holds_dates, sort_times, time_coordinate, time_of_year
+from .times import Clock, format_time, sort_times, time_coordinate
 from .values import as_floats, check_values, check_varies, label
 
 # Ordering, neighbours and standardisation, with their working copies.
@@ -30,6 +34,14 @@ class Intake:
     seasons: Sequence[float]  # the times of year, in months, at which the members start
     members: str  # what the members are, in words
     dropped: Sequence[str]  # what was left out, in words
+    notes: Sequence[str] = ()  # what was guessed or changed in reading, in words
+    starts: Sequence[Sequence[float]] = ()  # for each member, the fractions of the year and the day at its first time
+    experiments: Sequence[str] = ()  # for each member, the scenario that it follows, if the data say
+
+    def of_members(self, kept: Sequence[int]) -> "Intake":
+        """Return the record for some of the members."""
+        starts, experiments = ([each[k] for k in kept] if each else () for each in (self.starts, self.experiments))
+        return replace(self, starts=starts, experiments=experiments)  # type: ignore[arg-type]
 
 
 def select_training_data(
@@ -44,9 +56,12 @@ def select_training_data(
         missing: Fill values to turn into NaN.
         **roles: The options of `find_axes`.
     """
+    dataset = merge_starts(dataset, replicate=roles.get("replicate"), time=roles.get("time"))
     data = variable_of(dataset)
     axes = find_axes(data, **roles)
-    dropped = []
+    dropped, notes = [], notes_of(dataset)
+    dataset = dataset.copy()
+    dataset.attrs = {key: value for key, value in dataset.attrs.items() if key != NOTES}
     if members is not None:
         check_count("the number of members", members)
     if block is not None:
@@ -54,12 +69,15 @@ def select_training_data(
             check_memory(
                 3 * data.nbytes, f"cutting {count(data.size, 'value')} into blocks", "pick a region or a period"
             )
-        blocks, left_over = cut_blocks(data, block, replicate=axes.replicate, time=axes.time)
+        blocks, left_over, evened = cut_blocks(data, block, replicate=axes.replicate, time=axes.time)
         dataset = _with_blocks(dataset, blocks, str(axes.time))
         axes = find_axes(blocks, **roles | {"replicate": str(blocks.dims[0]), "time": axes.time})
+        notes += evened
         dropped += [left_over] if left_over else []
     elif axes.time is not None:
         dataset = dataset.isel({axes.time: sort_times(data, axes.time)})
+        dataset, added = with_absent_times(dataset, axes.time)
+        notes += [added] if added else []
         _warn_of_jumps(Clock.of(time_coordinate(dataset, axes.time)))
     if axes.replicate is None and (axes.time is None or dataset.sizes[axes.time] == 1):
         raise ValueError(
@@ -76,14 +94,20 @@ def select_training_data(
     data = variable_of(dataset)
     _check_size(data, axes, in_memory=data.chunks is None)
     is_cut = BLOCK_START in data.coords and axes.time is not None
+    floats = as_floats(data, missing, notes)
+    starts = start_phases(data, axes.replicate, axes.time)
+    named = EXPERIMENT in data.coords and data[EXPERIMENT].dims == (axes.replicate,)
     intake = Intake(
         block=data.sizes[axes.time] if is_cut else None,
         missing=tuple(missing),
-        seasons=sorted(set(starting_seasons(data, axes).round(2).tolist())),
+        seasons=sorted(set((12 * starts[:, 0]).round(2).tolist())),
         members=_describe_members(data, axes, is_cut),
         dropped=tuple(dropped),
+        notes=tuple(notes),
+        starts=starts.tolist(),
+        experiments=data[EXPERIMENT].values.astype(str).tolist() if named else (),
     )
-    return dataset.assign({data.name: as_floats(data, missing).variable}), axes, intake
+    return dataset.assign({data.name: floats.variable}), axes, intake
 
 
 def load_table(dataset: xr.Dataset, axes: Axes, intake: Intake) -> tuple[Layout, np.ndarray, Intake]:
@@ -93,7 +117,7 @@ def load_table(dataset: xr.Dataset, axes: Axes, intake: Intake) -> tuple[Layout,
     layout = Layout.of(dataset, axes)
     data, axes = arrange(variable_of(dataset), axes)
     table = gather(data, axes, layout.cells)
-    check_values(table, label(data))
+    check_values(table, label(data), packings=packings_of(data))
     rows = table.reshape(len(table), -1)
     lows, highs = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
     check_varies(np.stack([lows, highs]), label(data))
@@ -102,25 +126,32 @@ def load_table(dataset: xr.Dataset, axes: Axes, intake: Intake) -> tuple[Layout,
         names = data[BLOCK_START if BLOCK_START in data.coords else axes.replicate].values[empty]
         note = f"{count(len(names), 'member')} without any value ({listing(map(format_time, names), 3)})"
         table, intake = table[~empty], replace(intake, dropped=(*intake.dropped, note))
+        intake = intake.of_members(np.flatnonzero(~empty).tolist())
+    if (circle := Circle.of(layout.name, layout.attrs, table)) is not None:
+        attrs = {key: value for key, value in layout.attrs.items() if key not in VALID}
+        layout, table = replace(layout, circle=circle, attrs=attrs), circle.unroll(table)
+        if circle.is_crossed:
+            warn(
+                f"{label(data)} points all round the circle, and draws will seldom turn through a place's rarest "
+                "direction; where that matters, model the eastward and northward components"
+            )
     return layout, table, intake
-
-
-def starting_seasons(data: xr.DataArray, axes: Axes) -> np.ndarray:
-    """Return the time of year, in months, at which each member starts; nothing if the times are not dates."""
-    if axes.time is None:
-        return np.zeros(0)
-    starts = data[BLOCK_START].values if BLOCK_START in data.coords else time_coordinate(data, axes.time).values[:1]
-    return time_of_year(starts.ravel()) if holds_dates(starts) else np.zeros(0)
 
 
 def _with_blocks(dataset: xr.Dataset, blocks: xr.DataArray, time: str) -> xr.Dataset:
     """Return the blocks with the bounds and attributes that the record had."""
-    first_block = np.arange(dataset.sizes[time])[sort_times(variable_of(dataset), time)]
-    times = time_coordinate(dataset, time).values[first_block]
-    start = int(np.argmax(times == time_coordinate(blocks, time).values[0]))
-    window = dataset.isel({time: first_block[start : start + blocks.sizes[time]]})
-    wanted = {word for axis in blocks.coords.values() for word in referenced(axis.attrs)}
-    extras = {name: window[name].variable for name in wanted - set(blocks.coords) if name in window.coords}
+    times = time_coordinate(dataset, time).values
+    order = np.argsort(times, kind="stable")
+    wanted = time_coordinate(blocks, time).values
+    window = dataset.isel({time: order[np.searchsorted(times[order], wanted).clip(max=len(times) - 1)]})
+    is_whole = np.array_equal(time_coordinate(window, time).values, wanted)
+    extras = {
+        name: axis.variable
+        for name, axis in window.coords.items()
+        if not set(axis.dims) <= set(blocks.dims)
+        and blocks.dims[0] not in axis.dims
+        and (is_whole or time not in axis.dims)
+    }
     return blocks.to_dataset().assign_coords(extras).assign_attrs(dataset.attrs)
 
 

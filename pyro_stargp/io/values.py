@@ -1,45 +1,45 @@
 """Checks on the numbers themselves: type, units, infinities and fill values that the file does not declare."""
 
-import re
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
+from .decoding.missing import equals, packed_fills, without_invalid
+from .decoding.units import same_units
+
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999, 9.99e8, 1e9, 1e10)
 _USUAL_FILLS = np.array([*_NINES, 32767, 32768, 65535, 2**30, 2**31])
 _HUGE = 1e15
 
-_UNIT_SPELLINGS = {
-    "K": ("k", "kelvin", "kelvins", "degk", "degreek", "degreesk", "degreeskelvin"),
-    "degC": ("c", "°c", "degc", "celsius", "degreec", "degreesc", "degreecelsius", "degreescelsius"),
-    "m": ("meter", "meters", "metre", "metres"),
-    "mm": ("millimeter", "millimeters", "millimetre", "millimetres"),
-    "s": ("sec", "second", "seconds"),
-    "d": ("day", "days"),
-    "h": ("hr", "hour", "hours"),
-    "%": ("percent",),
-    "knot": ("knots", "kt", "kts"),
-    "hPa": ("mb", "mbar", "millibar", "millibars"),
-}
-_UNIT_SYMBOLS = {spelling: symbol for symbol, spellings in _UNIT_SPELLINGS.items() for spelling in spellings}
 
+def as_floats(data: xr.DataArray, missing: Sequence[float], notes: list[str] | None = None) -> xr.DataArray:
+    """Return the values as float32 or float64, with NaN for the fill values `missing` and for what CF rules out.
 
-def as_floats(data: xr.DataArray, missing: Sequence[float]) -> xr.DataArray:
-    """Return the values as float32 or float64, with NaN for the fill values `missing`. Floats are not copied."""
+    What the latter was is added to `notes`. Floats that need no change are not copied.
+    """
     if data.dtype.kind not in "iuf":
         raise ValueError(f"{label(data)} holds {data.dtype} values; only real numbers can be modelled")
     floats = data if data.dtype in (np.float32, np.float64) else data.astype(np.float64)
+    floats = floats.copy(deep=False)
+    floats.attrs, floats.encoding = data.attrs, data.encoding
+    floats, masked = without_invalid(floats)
+    if notes is not None:
+        notes += masked
+    attrs, encoding = floats.attrs, floats.encoding
     for fill in missing:
         slack = abs(fill) * (1e-3 if abs(fill) >= _HUGE else 1e-6)  # so that 9.97e36 names NetCDF's default
         floats = floats.where((floats < fill - slack) | (floats > fill + slack))
-    if floats is not data:
-        floats.attrs, floats.encoding = data.attrs, data.encoding
+    floats.encoding = encoding
+    for fill, scale in packed_fills(floats, missing):
+        floats = floats.where(~equals(floats, fill, scale))
+    floats.attrs, floats.encoding = attrs, encoding
     return floats
 
 
-def check_values(table: np.ndarray, name: str, remedy: str | None = None) -> None:
+def check_values(
+    table: np.ndarray, name: str, remedy: str | None = None, packings: Sequence[tuple[float, float]] = ()
+) -> None:
     """Refuse infinities and undeclared fill values in a table (members, ...), without copying it whole."""
     low, high = float(np.fmin.reduce(table, axis=None)), float(np.fmax.reduce(table, axis=None))
     if np.isnan(low):
@@ -47,12 +47,15 @@ def check_values(table: np.ndarray, name: str, remedy: str | None = None) -> Non
     if np.isinf(low) or np.isinf(high):
         raise ValueError(f"{name} holds infinite values (the log of zero?); mend them, or set them to NaN as gaps")
     for extreme in (low, high):
-        suspect = abs(extreme) >= _HUGE or np.isclose(abs(extreme), _USUAL_FILLS, rtol=1e-6, atol=0).any()
-        if suspect and _stands_apart(table, extreme):
-            remedy = remedy or f"declare it with --missing={extreme:.7g} (missing= in Python)"
+        stored = [extreme, *(round((extreme - offset) / scale) for scale, offset in packings if scale)]
+        usual = [fill for fill in stored if np.isclose(abs(fill), _USUAL_FILLS, rtol=1e-6, atol=0).any()]
+        if (usual or abs(extreme) >= _HUGE) and _stands_apart(table, extreme):
+            fill = usual[0] if usual else extreme
+            remedy = remedy or f"declare it with --missing={fill:.7g} (missing= in Python)"
+            packed = "" if fill == extreme else f" (packed as {fill})"
             raise ValueError(
-                f"{name} holds {extreme:.7g}, far from its other values, which looks like an undeclared fill value; "
-                f"{remedy}, or set those values to NaN"
+                f"{name} holds {extreme:.7g}{packed}, far from its other values, which looks like an undeclared fill "
+                f"value; {remedy}, or set those values to NaN"
             )
 
 
@@ -65,7 +68,7 @@ def check_varies(values: np.ndarray, name: str) -> None:
 def check_units(data: xr.DataArray, expected: object) -> None:
     """Refuse data whose units differ from the model's by more than spelling."""
     units = data.attrs.get("units")
-    if units and expected and _unit_powers(str(units)) != _unit_powers(str(expected)):
+    if units and expected and not same_units(units, expected):
         raise ValueError(
             f"{label(data)} is in {units!r} and the model in {expected!r}; convert the values and the units attribute"
         )
@@ -89,13 +92,3 @@ def _stands_apart(table: np.ndarray, extreme: float) -> bool:
     # Below values that are never negative, a small gap is telling. A real maximum of 99 or 999 is not rare.
     gap = max(low - extreme, extreme - high)
     return gap > (0.0 if extreme < 0 <= low else 0.25 if extreme < 0 else 1.0) * (high - low)
-
-
-def _unit_powers(units: str) -> Counter[str]:
-    """Return each unit's power, so that "kg m-2 s-1", "kg/m^2/s" and "kg m**-2 s**-1" compare equal."""
-    units = re.sub(r"(?i)(deg(?:rees?)?)[ _]", r"\1", units).replace("**", "").replace("^", "")
-    powers: Counter[str] = Counter()
-    for slash, word, power in re.findall(r"(/?)\s*([^\s\d/*.+-]+|[\d.]+(?:e[+-]?\d+)?)([+-]?\d*)", units):
-        if word != "1":
-            powers[_UNIT_SYMBOLS.get(word.lower(), word)] += int(power.rstrip("+-") or 1) * (-1 if slash else 1)
-    return powers

@@ -14,14 +14,19 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from .reading import REFERENCES, is_zarr_store, referenced
+from .calendars import holds_dates
+from .decoding.missing import VALID
+from .files.locks import XARRAY_TURN, netcdf_file, netcdf_turn
+from .files.opening import is_zarr_store
+from .reading import REFERENCES, referenced
 from .sizes import gigabytes
 
 Piece = tuple[tuple[slice, ...], np.ndarray]
 
 _CHUNK_VALUES = 2**20
 _OTHER_FORMATS = (".csv", ".tsv", ".txt", ".json", ".grib", ".grib2", ".grb", ".grb2", ".npy", ".npz", ".pkl", ".pt")
-_NOT_AXES = ("bounds", "climatology", "cell_measures")
+_NOT_AXES = ("bounds", "climatology", "cell_measures", "mesh", "geometry")
+_WRITABLE_TIME = re.compile(r"(days|hours|minutes|(milli|micro|nano)?seconds)( since \d.*)?")
 
 
 def check_format(path: str | os.PathLike) -> None:
@@ -83,16 +88,18 @@ def write_pieces(path: str | os.PathLike, skeleton: xr.Dataset, pieces: Iterable
 def netcdf_variable(path: Path, skeleton: xr.Dataset) -> Iterator[Any]:
     """Write all of `skeleton` but its variable's values, and give the variable to be filled."""
     name, data, attrs, coordinates = _take_apart(skeleton)
-    coordinates.to_netcdf(path, engine="netcdf4")
-    with netCDF4.Dataset(path, "a") as file:
+    with XARRAY_TURN:
+        coordinates.to_netcdf(path, engine="netcdf4")
+    with netcdf_file(path, "a") as file:
         dims = tuple(map(str, data.dims))
-        for dim in set(dims) - set(file.dimensions):
-            file.createDimension(dim, data.sizes[dim])
         fill = data.dtype.type(data.encoding["_FillValue"])
         chunks = [data.encoding["preferred_chunks"][dim] for dim in data.dims]
-        variable = file.createVariable(name, data.dtype, dims, fill_value=fill, chunksizes=chunks)
-        variable.setncatts(attrs)
-        variable.set_auto_maskandscale(False)
+        with netcdf_turn():
+            for dim in set(dims) - set(file.dimensions):
+                file.createDimension(dim, data.sizes[dim])
+            variable = file.createVariable(name, data.dtype, dims, fill_value=fill, chunksizes=chunks)
+            variable.setncatts(attrs)
+            variable.set_auto_maskandscale(False)
         yield _Filled(variable, fill)
 
 
@@ -116,19 +123,44 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
     """Return coordinates as plain variables that any format takes, with nothing left of how their file stored them."""
     plain = dataset.reset_coords().copy()
     plain.attrs = storable_attributes(dataset.attrs, plain)
+    plain = plain.assign({name: _as_text(plain[name].variable) for name in plain.variables if _is_mixed(plain[name])})
     for variable in plain.variables.values():
         variable.attrs = storable_attributes(variable.attrs, plain)
-        variable.encoding = {key: variable.encoding[key] for key in ("units", "calendar") if key in variable.encoding}
-        if variable.encoding:
-            variable.encoding["dtype"] = np.float64  # later times may be no whole number of the file's unit
-        if "_FillValue" not in variable.attrs:
-            variable.encoding["_FillValue"] = None
+        variable.encoding = _plain_encoding(variable)
     for variable in plain.variables.values():
         for bounds in referenced(variable.attrs, ("bounds",)):
             if variable.dtype.kind in "MO" and "units" not in variable.encoding:
                 variable.encoding |= {"units": "days since 1970-01-01", "dtype": np.float64}
             plain.variables[bounds].encoding = dict(variable.encoding)
     return plain
+
+
+def _plain_encoding(variable: xr.Variable) -> dict[str, Any]:
+    stored = variable.encoding
+    if "connectivity" in str(variable.attrs.get("cf_role")) and stored.get("_FillValue") is not None:
+        return {key: stored[key] for key in ("dtype", "_FillValue") if key in stored}  # indices stay integers
+    encoding = {key: stored[key] for key in ("units", "calendar") if key in stored}
+    if not _WRITABLE_TIME.fullmatch(str(encoding.get("units"))):  # xarray reads "months since", and cannot write it
+        encoding.pop("units", None)
+    if encoding:
+        encoding["dtype"] = np.float64  # later times may be no whole number of the file's unit
+        try:
+            ends = xr.Variable("ends", variable.values.ravel()[[0, -1]], encoding=encoding)
+            xr.conventions.encode_cf_variable(ends)
+        except (ValueError, KeyError, OverflowError, TypeError):
+            encoding = {}
+    return encoding if "_FillValue" in variable.attrs else encoding | {"_FillValue": None}
+
+
+def _is_mixed(axis: xr.DataArray) -> bool:
+    """Return whether labels are Python objects other than dates or text, which no format takes."""
+    values = axis.values if axis.dtype.kind == "O" else None
+    return values is not None and not holds_dates(values) and not all(isinstance(item, str) for item in values.flat)
+
+
+def _as_text(variable: xr.Variable) -> xr.Variable:
+    words = [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in variable.values.flat]
+    return xr.Variable(variable.dims, np.reshape(words, variable.shape), variable.attrs)
 
 
 def storable_attributes(attrs: Mapping[Any, Any], dataset: xr.Dataset) -> dict[str, Any]:
@@ -141,7 +173,8 @@ def without_dangling(attrs: Mapping[Any, Any], dataset: xr.Dataset) -> dict[Any,
     """Return the attributes but for those that point to a variable that `dataset` lacks."""
 
     def resolves(pointer: object) -> bool:
-        return all(word in dataset.variables for word in str(pointer).split() if not word.endswith(":"))
+        known = {*dataset.variables, *str(dataset.attrs.get("external_variables", "")).split()}
+        return all(word in known for word in str(pointer).split() if not word.endswith(":"))
 
     return {key: value for key, value in attrs.items() if key not in REFERENCES or resolves(value)}
 
@@ -179,7 +212,7 @@ def _take_apart(skeleton: xr.Dataset) -> tuple[str, xr.DataArray, dict[str, Any]
     ((name, data),) = skeleton.data_vars.items()
     if _legal_name(name) != name:
         raise ValueError(f"a file cannot hold a variable named {name!r}; rename it before fitting")
-    attrs = storable_attributes(data.attrs, skeleton)
+    attrs = {key: value for key, value in storable_attributes(data.attrs, skeleton).items() if key not in VALID}
     pointed_to = {word for variable in skeleton.variables.values() for word in referenced(variable.attrs, _NOT_AXES)}
     pointed_to |= {str(key) for key in data.coords if "grid_mapping_name" in data[key].attrs}
     if auxiliary := [str(key) for key in data.coords if key not in data.dims and key not in pointed_to]:
@@ -194,4 +227,6 @@ class _Filled:
         self.variable, self.fill = variable, fill
 
     def __setitem__(self, region: tuple[slice, ...], values: np.ndarray) -> None:
-        self.variable[region] = values if np.isnan(self.fill) else np.where(np.isnan(values), self.fill, values)
+        values = values if np.isnan(self.fill) else np.where(np.isnan(values), self.fill, values)
+        with netcdf_turn():
+            self.variable[region] = values

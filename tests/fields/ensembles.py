@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 import pyro_stargp as sg
-from pyro_stargp.io.reading import read
+from pyro_stargp.io.reading import read, variable_of
 from pyro_stargp.io.training import load_table, select_training_data
 
 SCALES = sg.Scales(space=0.3, time=2.0)
@@ -52,6 +52,12 @@ def take_in(source, *, var=None, block=None, missing=(), **roles):
     """The layout and the table that a fit would be given."""
     selected = select_training_data(read(source, var=var), block=block, members=None, missing=missing, **roles)
     return load_table(*selected)[:2]
+
+
+def select(source, *, block=None, missing=(), **roles):
+    """The array and the account of it that a fit would start from."""
+    dataset, _, intake = select_training_data(read(source), block=block, members=None, missing=missing, **roles)
+    return variable_of(dataset), intake
 
 
 def assert_taken_in_alike(one, other, **options):

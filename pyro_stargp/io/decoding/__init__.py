@@ -1,0 +1,1 @@
+"""What a file means by its numbers: dates, missing values, positions, units and directions."""

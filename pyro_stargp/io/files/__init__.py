@@ -1,0 +1,1 @@
+"""Opening files, and joining several into one ensemble."""
