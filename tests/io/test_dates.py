@@ -137,10 +137,11 @@ def test_an_absent_time_in_held_out_data_is_a_gap(emulator, held_out):
     xr.testing.assert_equal(emulator.align(held_out.drop_isel(time=2)), gap)
 
 
-def test_an_ensemble_is_not_drawn_at_a_time_that_no_member_has():
+def test_draws_bridge_a_time_that_no_member_has():
     data = ensemble(10, 8).drop_isel(time=3)
     draws = quick_fit(data).sample(50, seed=0)
-    assert float(abs(draws.mean(["member", "lat", "lon"]) - 288).max()) < 2 < 2 * float(draws.std("member").min())
+    assert float(draws[:, 3].mean()) == pytest.approx(288, abs=1)
+    assert float(draws[:, 3].std()) == pytest.approx(2, rel=0.25)
 
 
 @pytest.mark.parametrize("freq, cycle, block", [("3h", 8, 8), ("3h", 8, None), ("MS", 12, 12)])
