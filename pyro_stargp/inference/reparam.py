@@ -67,6 +67,8 @@ class ConditionReparam(Reparam):
                 f"Site {name!r} has the distribution {fn}; ConditionReparam needs a map of shape {tuple(self._shape)} "
                 "there. For rain, sample field.latent and apply field.clamp."
             )
+        if not getattr(value, "_pyro_custom_init", True):
+            value = None  # Pyro's default start for the field lies far out in the posterior; that for w does not.
         to_field = _ToField(self._whitening, biject_to(self._support))
         white = pyro.sample(
             f"{name}_white",
