@@ -122,7 +122,7 @@ def test_the_classifier_sees_calm_and_rough_days_that_no_statistic_does(rng):
     large, small = (noise(rng, DRAWS + 1, DAYS[:2000], 30, reach=reach) for reach in (1e6, 0.01))
     roughness = np.where(np.arange(DRAWS + 1)[:, None, None] == 0, rng.choice([0.5, 1.32], (2000, 1)), 1)
     series = temperature_of(large + 0.3 * roughness * small, DAYS[:2000])
-    assert_fails(compare_draws(series[0], series[1:]), "days can be told from real ones.* the spread, over the places")
+    assert_fails(compare_draws(series[0], series[1:]), "days can be told from real ones.* by their spread")
 
 
 def test_a_daily_cycle_at_the_wrong_hour_and_days_that_are_too_alike(rng, no_classifier):

@@ -136,7 +136,11 @@ class TwoScenarios(sg.Emulator):
     times = DAYS[:400]
     replicate_dim, time_dim, space_dims = "member", "time", ("station",)
     places, summary = np.zeros((3, 3)), "method: known"
-    distribution = SimpleNamespace(summary=SimpleNamespace(converged=True, lines={}))
+    distribution = SimpleNamespace(
+        summary=SimpleNamespace(converged=True, lines={}, method="gaussian"),
+        structure=SimpleNamespace(ordering="time"),
+        can_extend=True,
+    )
     training_given = xr.Dataset({"warming": (("member", "time"), np.outer([1, 5], np.linspace(0, 1, 400)))})
     training_given = training_given.assign_coords(time=times)
 
@@ -152,10 +156,27 @@ class TwoScenarios(sg.Emulator):
         weather = together(np.random.default_rng(seed), count, self.times)
         return weather.assign({name: weather[name] + self.response * given.warming for name in ("tasmax", "tasmin")})
 
+    def align(self, data):
+        return data
+
+    def score(self, data, *, given):
+        z = xr.DataArray(np.random.default_rng(0).normal(size=(2, 1200)), dims=("member", "value"))
+        attrs = {"exact": 1, "log_score": 600.0, "log_score_per_value": 0.5, "outside_90": 0.1}
+        parts = {"normal_scores": z, "log_prob": -(z**2).sum("value") / 2, "num_values": z.count("value")}
+        return xr.Dataset(parts, attrs=attrs)
+
+    def forecast(self, past, count, *, seed, steps, given):
+        ahead = slice(self.times.get_loc(past.indexes["time"][-1]) + 1, None)
+        runs = [self.sample(count, seed=seed, given=given.isel(member=run)) for run in range(2)]
+        return xr.concat(runs, "past").isel(time=ahead).isel(time=slice(steps))
+
 
 @pytest.mark.slow
 def test_several_variables_are_drawn_under_the_covariate_of_each_run(tmp_path):
-    text = text_of(write_report(TwoScenarios(2.0), path=tmp_path / "report.html"))
+    model = TwoScenarios(2.0)
+    held_out = model.sample(2, seed=200, given=model.training_given)
+    text = text_of(write_report(model, held_out, tmp_path / "report.html", given=model.training_given))
+    assert "pr: At lead 1 the forecasts' Brier score" in text
     assert all(words in text for words in ("The variables together", "keep the order tasmin ≤ tasmax", "Draws range"))
     assert "for a unit of warming" in text
     assert not re.search("tasmax: Draws (are too|have a mean that)", text)

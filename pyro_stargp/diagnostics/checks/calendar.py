@@ -91,7 +91,7 @@ class Calendar:
         if self.has_seasons and span > 0.98 * YEAR:
             # In a record of winters, a year starts with the winter. One of a few years starts with its own start.
             seen = np.bincount(self.month, minlength=12) > 0
-            openings = np.flatnonzero(seen & ~np.roll(seen, 1)) if self.step < YEAR / 11 else []
+            openings = np.flatnonzero(seen & ~np.roll(seen, 1) & (self.step < YEAR / 11))
             first = openings[0] if len(openings) else self.month[0] if span < 3 * YEAR else 0
             found["year"] = Groups.by(self.year - (self.month < first))
         return found

@@ -71,7 +71,7 @@ def _features(frames: np.ndarray, nearest: np.ndarray) -> dict[str, np.ndarray]:
     if nearest.size:
         for name, field in list(fields.items()):
             around = sum(field.take(column, axis=1) for column in nearest.T) / nearest.shape[1]
-            fields[f"local detail of the {name}"] = field - around
+            fields[f"differences between neighbours' {name}"] = field - around
     if len(frames) > 2:
         fields["second differences in time"] = frames[0] - 2 * frames[1] + frames[2]
     found = {}
@@ -86,7 +86,7 @@ def _features(frames: np.ndarray, nearest: np.ndarray) -> dict[str, np.ndarray]:
         squares = departures * departures
         second, third, fourth = (x.sum(axis=1) / count for x in (squares, squares * departures, squares * squares))
         moments = mean, np.sqrt(second), ratio(third, second**1.5), ratio(fourth, second**2)
-        found |= {f"{word}, over the places, of the {name}": x for word, x in zip(_MOMENTS, moments, strict=True)}
+        found |= {f"{name}, by their {word} over the places": x for word, x in zip(_MOMENTS, moments, strict=True)}
     # Rounded, so that the last bits of float32 carry no clue.
     return {name: np.nan_to_num(values).round(4) for name, values in found.items()}
 

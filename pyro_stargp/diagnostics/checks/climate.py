@@ -46,8 +46,8 @@ def climate_measures(data: Sample) -> Iterator[Measure]:
         yield seasonal(label, lambda s: 100 * s.pooled(s.mean(s.wet)), words, 0.2, 0.05, "%")
     else:
         yield seasonal("standard deviation", lambda s: s.pooled(s.seasonal_spread), VARIES, 0, 0.05, variable.units)
-        words = "lean too far toward {} extremes"
-        leaning = words.format(variable.adjectives[0]), words.format(variable.adjectives[1])
+        low, high = variable.adjectives
+        leaning = f"lean too far toward {low} extremes", f"lean too far toward {high} extremes"
         yield seasonal("skewness", _skewness, leaning, 0.1, 0.1)
     for side, bound, compare in ("lower", variable.floor, np.less_equal), ("upper", variable.ceiling, np.greater_equal):
         if bound is not None:
@@ -117,7 +117,7 @@ def _course(data: Sample, spread: float) -> Iterator[Measure]:
         kinds.append(("standard deviation", deviation, VARIES, np.array(0.01 * spread), 0.15))
     for label, of, (lower, higher), amount, share in kinds:
         yield Statistic(label, of, (f"{lower} at times", f"{higher} at times"), amount, share, units, cases, True)
-        yield Curve(f"Course of the {label}", of, ends - (parts.sizes - 1) / 2, step, with_units(label, units))
+        yield Curve(f"Course of the {label}", of, ends - parts.sizes // 2, step, with_units(label, units))
 
 
 def _mean_tolerance(data: Sample, mean: np.ndarray, spread: float | np.ndarray, share: float) -> np.ndarray:

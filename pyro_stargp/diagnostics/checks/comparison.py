@@ -92,6 +92,7 @@ def compare_draws(data: Labelled, draws: Labelled, *, given: Labelled | None = N
         **roles: `replicate`, `time`, `lon`, `lat` or `space`, as in `Emulator.fit`, for names that are not found.
 
     Example:
+        >>> import xarray as xr
         >>> noise = np.random.default_rng(0).normal(size=(17, 400, 3))
         >>> series = xr.DataArray(noise, {"member": range(17), "time": range(400), "x": range(3)})
         >>> compare_draws(series[0], series[1:] + 1).failures[0].partition(":")[0]
@@ -194,7 +195,7 @@ def _spoil_as_data(data: np.ndarray, draws: np.ndarray) -> Finding | None:
     for number, member in enumerate(draws):
         is_gap = np.isnan(data[number % len(data)])
         is_lost = ~np.isfinite(member)
-        lost += np.count_nonzero(is_lost & ~is_gap)
+        lost += int(np.count_nonzero(is_lost & ~is_gap))
         member[is_gap | is_lost] = np.nan
     return Finding("differs", f"Draws are missing or infinite at {lost:,} values that the data have.") if lost else None
 

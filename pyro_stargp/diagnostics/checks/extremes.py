@@ -25,7 +25,7 @@ def extreme_measures(data: Sample) -> Iterator[Measure]:
     statistic = partial(Statistic, units=variable.units)
     low, high = variable.adjectives
     upper = "have extremes that are too weak", "have extremes that are too strong"
-    sides = [("maximum", np.fmax, upper)]
+    sides: list[tuple[str, np.ufunc, tuple[str, str]]] = [("maximum", np.fmax, upper)]
     tolerance, share = (0.0, 0.05) if variable.is_rain else (0.1 * spread, 0.0)
     if variable.is_rain:
         cases = ["99th percentile", "99.9th percentile"][: 1 + (data.values[..., 0].size >= 5000)]
@@ -143,4 +143,4 @@ def _longest_dry_spell(sample: Sample) -> np.ndarray:
 
 
 def _dry_everywhere(sample: Sample) -> np.ndarray:
-    return 100 * mean_present(1.0 - sample.wet.any(axis=-1)[sample.present.any(axis=-1)])
+    return 100 * mean_present(1 - sample.wet.max(axis=-1)[sample.present.any(axis=-1)])

@@ -67,9 +67,9 @@ def order_findings(data: dict[str, np.ndarray], draws: dict[str, np.ndarray], un
 
 
 def _breaches(low: np.ndarray, high: np.ndarray) -> tuple[float, int]:
-    breaches = np.count_nonzero(low > high)
-    count = breaches + np.count_nonzero(low <= high)
-    return breaches / max(count, 1), int(count)
+    breaches = int(np.count_nonzero(low > high))
+    count = breaches + int(np.count_nonzero(low <= high))
+    return breaches / max(count, 1), count
 
 
 def _correlation(first: str, second: str, lag: int, samples: Samples) -> np.ndarray:

@@ -121,7 +121,7 @@ def checks_of(statistic: Statistic, values: Measured) -> list[Check]:
         cases = cases[[excess.argmax()]]
     return [
         Check(
-            label=f"{statistic.label} {statistic.cases[case]}".strip(),
+            label=f"{statistic.label} {statistic.cases[int(case)]}".strip(),
             units=statistic.units,
             data=float(values.data[case]),
             draws=float(values.draws[case]),

@@ -34,7 +34,8 @@ def _plot_curve(ax: Axes, curve: Curve, values: Measured, *, labelled: bool) -> 
     ax.yaxis.set_major_locator(MaxNLocator(5))
     if curve.ticks:
         ax.set_xticks(curve.x, curve.ticks, fontsize="small")
-    for axis, scale, steps in (ax.xaxis, curve.xscale, (1, 2, 5)), (ax.yaxis, curve.yscale, (1,)):
+    fine, is_tall = (1, 2, 5), np.nanmax(values.data) > 100 * bottom
+    for axis, scale, steps in (ax.xaxis, curve.xscale, fine), (ax.yaxis, curve.yscale, (1,) if is_tall else fine):
         if scale == "log":
             axis.set_major_locator(LogLocator(subs=steps))
             axis.set_major_formatter("{x:g}")

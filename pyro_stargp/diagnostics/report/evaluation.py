@@ -91,7 +91,8 @@ class Evaluation:
         if len(places := comparison.places) < places.total:
             notes.append(f"a sample of {len(places):,} of {places.total:,} places, except for scores and the range")
 
-        patterns, hindcasts, why_none = [], {}, "Forecasts are checked on held-out data."
+        hindcasts: dict[str, Hindcasts] = {}
+        patterns, why_none = [], "Forecasts are checked on held-out data."
         if aligned is not None and scores is not None:
             patterns = pattern_findings(emulator, aligned, inputs, scores.model, comparison, roles)
             hindcasts, why_none = make_hindcasts(emulator, fields, aligned, inputs, comparison)

@@ -24,7 +24,7 @@ _MOST_LEADS = 8
 _MOST_CASES = 24
 _DRAWS = 16
 _MOST_VALUES = 2**24
-_MOST_STARTS = 12  # each is a call of its own
+_MOST_REMEMBERED = 400  # time steps, well past a model's longest running mean
 _MOST_GIVEN = 10  # time steps before the first forecast
 _RECORD_CLIMATOLOGY = 100
 _SPREAD_TOLERANCE = 0.2
@@ -119,7 +119,7 @@ def make_hindcasts(
     held_out = held_out.isel({member: slice(num_cases)})
     # Spread over the record, so that every season is tried.
     possible = range(first, num_times - leads + 1, leads)
-    count = min(num_cases // held_out.sizes[member], len(possible), _MOST_STARTS)
+    count = min(num_cases // held_out.sizes[member], len(possible))
     starts = [possible[k * len(possible) // count] for k in range(count)]
 
     truths, cells = variables_of(held_out), comparison.places.cells
@@ -127,8 +127,12 @@ def make_hindcasts(
     dates = Calendar(time_coordinate(held_out, time))
     parts: dict[str, list[dict[str, np.ndarray]]] = {name: [] for name in training}
     examples: dict[str, xr.DataArray] = {}
+    # A model of one record places a past by its dates, so it needs only the part that it can remember.
+    is_placed = len(next(iter(training.values()))) == 1 and dates.has_seasons and dates.follows(1).all()
+    memory = _MOST_REMEMBERED if is_placed and emulator.distribution.can_extend else num_times
     for start in starts:
-        forecasts = emulator.forecast(held_out.isel({time: slice(start)}), _DRAWS, seed=start, steps=leads, **inputs)
+        past = held_out.isel({time: slice(max(start - memory, 0), start)})
+        forecasts = emulator.forecast(past, _DRAWS, seed=start, steps=leads, **inputs)
         times = slice(start, start + leads)
         usual = _climatological_times(comparison.calendar, dates, times, len(next(iter(training.values()))))
         for name, forecast in variables_of(forecasts).items():

@@ -44,7 +44,7 @@ def pattern_findings(
     if axes.time is not None and members.sizes[axes.time] > 1:
         patterns["trend"] = _ramp(xr.Variable(axes.time, np.arange(members.sizes[axes.time])))
 
-    size, centre = _SHIFT * float(np.sqrt(members.var(members.dims[0]).mean())), scores["log_prob"].values
+    size, centre = _SHIFT * float(np.sqrt(members.var(members.dims[:1]).mean())), scores["log_prob"].values
     found = []
     for name, pattern in patterns.items():
         try:
