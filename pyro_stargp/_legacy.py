@@ -23,7 +23,7 @@ _MOVED = {
     **_moved("distributions", "margins", "marginals standardization"),
     **_moved("fields", "io", "axes layout messages places reading records times training values writing"),
     **_moved("fitting", "fitting.margins", "bounds"),
-    **_moved("diagnostics", "diagnostics.plots", "maps style"),
+    **_moved("diagnostics", "diagnostics.plots", "maps"),
     "diagnostics.field_plots": "diagnostics.plots.fields",
     "diagnostics.model_plots": "diagnostics.plots.model",
     "diagnostics.score_plots": "diagnostics.plots.scores",

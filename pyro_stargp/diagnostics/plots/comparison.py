@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from ..checks.measures import Curve, Measured
-from .style import DATA, DRAWS, OTHER, finish, report_panels
+from ..style import DATA, DRAWS, OTHER, finish, report_panels
 
 
 def plot_curves(curves: list[tuple[Curve, Measured]]) -> Figure:

@@ -12,8 +12,8 @@ from ...io.axes import Axes, find_axes
 from ...io.layout import arrange
 from ...io.times import format_time, time_coordinate
 from ..labels import units_of, with_units
+from ..style import DATA, DRAWS, WIDTH, literal, new_figure
 from .maps import Map, color_scale
-from .style import DATA, DRAWS, WIDTH, literal, new_figure
 
 _MOST_COLUMNS = 6
 _MOST_TIMES = 366

@@ -12,7 +12,7 @@ from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.patches import Rectangle
 
 from ...io import axes as roles
-from .style import FAINT
+from ..style import FAINT
 
 _MOST_CELLS = 240  # along one side; a panel has no more pixels than that
 _MOST_VALUES = 2**18

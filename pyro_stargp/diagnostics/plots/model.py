@@ -13,7 +13,7 @@ from ...autoregression.transform import AutoregressiveTransform
 from ...distributions import TransportMap
 from ...distributions.censored import CensoredMap, split_limits
 from ...geometry import Structure
-from .style import DATA, DRAWS, FAINT, OTHER, axes_or_new, finish, new_figure
+from ..style import DATA, DRAWS, FAINT, OTHER, axes_or_new, finish, new_figure
 
 _MOST_DOTS = 5_000
 _MOST_TIMES = 16  # where time steps share their regressions, later ones only repeat these

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from .style import DATA, DRAWS, axes_or_new, finish, literal
+from ..style import DATA, DRAWS, axes_or_new, finish, literal
 
 _BINS = 20  # so that the outer two hold what lies outside the 90% interval
 

@@ -13,8 +13,8 @@ from ...fields import Emulator
 from ..checks.findings import Finding, Verdict, judge, margin_of, number
 from ..checks.tables import Labelled
 from ..plots.scores import plot_calibration
-from ..plots.style import DRAWS, OTHER, finish, report_panels
 from ..statistics import mean_present
+from ..style import DRAWS, OTHER, finish, report_panels
 
 _CALIBRATION_TOLERANCE = 0.03
 _SCORE_TOLERANCE = 0.01  # nats per value

@@ -16,9 +16,9 @@ from ..checks.calendar import Calendar
 from ..checks.findings import Finding, judge, margin_of
 from ..checks.tables import Labelled, variables_of
 from ..labels import with_units
-from ..plots.style import DATA, DRAWS, FAINT, OTHER, finish, report_panels
 from ..skill import forecast_skill, spread_to_error
 from ..statistics import mean_present
+from ..style import DATA, DRAWS, FAINT, OTHER, finish, report_panels
 
 _MOST_LEADS = 8
 _MOST_CASES = 24
