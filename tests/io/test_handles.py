@@ -10,7 +10,7 @@ import pytest
 
 import pyro_stargp as sg
 from pyro_stargp.io import sizes
-from tests.fields.ensembles import ensemble, quick_fit, take_in
+from tests.fields.ensembles import ensemble, quick_fit, stations, take_in
 
 
 def run(code, folder, **env):
@@ -33,6 +33,18 @@ def test_inputs_are_closed_after_use_and_after_a_refusal(tmp_path):
     finally:
         gc.enable()
     np.testing.assert_array_equal(take_in(path)[1], take_in(ensemble(seed=2))[1])
+
+
+def test_a_file_with_names_that_the_user_has_open_too(tmp_path):
+    stations(ensemble()).assign_coords(owner=("station", ["a"] * 20)).to_netcdf(tmp_path / "data.nc")
+    code = """
+import xarray as xr
+from pyro_stargp.io.reading import read
+
+mine = xr.open_dataset("data.nc")
+print(all(read("data.nc").load().tas.equals(mine.tas) for _ in range(4)))
+"""
+    assert run(code, tmp_path, PYTHONPATH=str(Path(sg.__file__).parents[1])) == "True"
 
 
 def test_threads_load_save_read_and_write_at_once(emulator, tmp_path):

@@ -1,18 +1,22 @@
 """Opening one file, whatever its format, so that no handle to it stays open."""
 
+import mmap
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
+import netCDF4
 import numpy as np
 import xarray as xr
+from xarray.backends import CachingFileManager, NetCDF4DataStore
 from xarray.core import indexing
 
 from ..messages import listing, one_line, option
-from .locks import XARRAY_TURN
+from .locks import XARRAY_TURN, netcdf_turn
 from .truncation import is_cut_short
 
 # A variable in "days" is a number to model, unless xarray itself wrote it as a duration.
@@ -32,16 +36,22 @@ def open_dataset(path: Path, group: str | None = None, *, var: str | None = None
         warnings.filterwarnings("ignore", message=".*consolidated metadata")
         if engine == "cfgrib":
             return _open_grib(path, var)
-        options: dict = {"engine": engine, "group": group, "cache": False, "decode_timedelta": _DURATIONS}
+        options: dict = {"cache": False, "decode_timedelta": _DURATIONS}
         try:
+            source: Any = path
+            if engine == "netcdf4" and not shared and _holds_strings(path):
+                source = NetCDF4DataStore(CachingFileManager(_open_mapped, path.resolve()), group=group, mode="r")
+            else:
+                options |= {"engine": engine, "group": group}
             try:
-                dataset = xr.open_dataset(path, **options)
+                dataset = xr.open_dataset(source, **options)
             except (ValueError, OverflowError):
-                dataset = xr.open_dataset(path, decode_times=False, **options)  # left to decode_dates
+                dataset = xr.open_dataset(source, decode_times=False, **options)  # left to decode_dates
         except (OSError, ValueError, KeyError, RuntimeError) as error:
             raise _damaged(path, error) from error
-        close = dataset._close  # `close` forgets this after one call
-        dataset.close()
+        close = dataset._close  # the method `close` forgets this after one call
+        if not shared:
+            dataset.close()
     if engine == "netcdf4" and close is not None and not shared:
         for name, variable in dataset.variables.items():
             if name not in dataset.indexes:
@@ -52,6 +62,27 @@ def open_dataset(path: Path, group: str | None = None, *, var: str | None = None
 
 def is_zarr_store(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zmetadata"))
+
+
+def _open_mapped(path: Path, mode: str = "r") -> netCDF4.Dataset:
+    """Open a file through a memory map, so that HDF5 does not know it for one that the user has open too.
+
+    HDF5 shares a file's string variables among its handles, and crashes on them once one of those is closed.
+    """
+    with path.open("rb") as file:
+        mapped: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return netCDF4.Dataset(f"mapped-{uuid4().hex}", memory=mapped)
+
+
+def _holds_strings(path: Path) -> bool:
+    with path.open("rb") as raw:
+        if raw.read(3) == b"CDF":
+            return False
+    # Where the file cannot be mapped, the usual way of opening it will work or say why.
+    with suppress(OSError), netcdf_turn(), _open_mapped(path) as file:
+        groups = (file, *file.groups.values())
+        return any(variable.dtype is str for group in groups for variable in group.variables.values())
+    return False
 
 
 class _ClosingArray(xr.backends.BackendArray):
