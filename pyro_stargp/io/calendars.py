@@ -107,7 +107,7 @@ def add_seconds(dates: np.ndarray, seconds: np.ndarray, *, skip_leap_days: bool 
     if skip_leap_days:
         days, second = np.divmod(seconds_without_leap_days(dates) + seconds, DAY)
         years, day = np.divmod(days, 365)
-        month = np.searchsorted(_DAYS_BEFORE, day, side="right")
+        month = np.asarray(np.searchsorted(_DAYS_BEFORE, day, side="right"))
         return make_dates(DateParts(years + 1970, month, day - _DAYS_BEFORE[month - 1] + 1, second), calendar_of(dates))
     shifts = np.rint(seconds * 1e6).astype(np.int64).astype("m8[us]")
     # Nanosecond dates end in 2262, which a long series passes.

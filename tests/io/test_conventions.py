@@ -136,6 +136,8 @@ def test_directions_are_drawn_on_the_circle(turn, units, lowest, tmp_path):
 def test_directions_without_a_preference_are_warned_of():
     with pytest.warns(UserWarning, match="eastward and northward"):
         take_in((ensemble() * 200 % 360).rename("wdir").drop_attrs())
+    with pytest.warns(UserWarning, match="more than one turn"):
+        take_in(ensemble().where(~HOLES, 990).rename("wdir").drop_attrs())
 
 
 def test_stations_are_matched_by_their_ids(tmp_path):

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._warn import warn
+from ..messages import option
 from .units import factor_between
 
 _NAMES = {"wd", "wdir", "winddir", "wind_dir", "dd", "drct", "mwd", "wdir10", "10wdir", "wd10", "wd10m"}
@@ -32,7 +34,13 @@ class Circle:
         units = str(attrs.get("units", "degree")).lower()
         degrees = 1.0 if units in ("deg", "°", "degrees true") else factor_between(units, "degree")
         low, high = np.fmin.reduce(table, axis=None), np.fmax.reduce(table, axis=None)
-        if degrees is None or units == "1" or not (0.5 < degrees < 60) or (high - low) * degrees > 360.01:
+        if degrees is None or units == "1" or not (0.5 < degrees < 60):
+            return None
+        if (high - low) * degrees > 360.01:
+            warn(
+                f"{name!r} runs from {low:g} to {high:g}, more than one turn, and is not modelled on the circle; "
+                f"if a code stands for calm or variable wind, declare it with {option('missing')}"
+            )
             return None
         turn = round(360 / degrees, 12)
         columns = table.reshape(-1, table.shape[-1]).T
