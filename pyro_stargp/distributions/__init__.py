@@ -6,6 +6,7 @@ from typing import Any
 from ..autoregression.hyperparameters import Hyperparameters, sample_hyperparameters
 from . import forecast_noise  # noqa: F401  (registers with pyro.contrib.forecast)
 from .censored import CensoredMap
+from .hurdle import HurdleMap
 from .integrated import IntegratedTransportMap
 from .matern import MaternMap
 from .summary import FitSummary
@@ -14,6 +15,7 @@ from .transport_map import TransportMap
 __all__ = [
     "CensoredMap",
     "FitSummary",
+    "HurdleMap",
     "Hyperparameters",
     "IntegratedTransportMap",
     "MaternMap",

@@ -15,6 +15,7 @@ from ..geometry import Structure
 from ..hidden.annealing import integrate_hidden
 from ..hidden.field import LatentField
 from ..hidden.past import complete_past, continue_past
+from ..margins.context import Context
 from ..margins.limits import UNLIMITED, Limits, interval
 from ..margins.marginals import Marginal
 from .moments import Opaque
@@ -158,6 +159,10 @@ class CensoredMap(Opaque):
     def has_density(self, value: Tensor) -> Tensor:
         """Which of a field's values count in `log_prob` by a density, and not by a probability or not at all."""
         return self.latent.has_density(value) & ~self.limits.at_atom(value)
+
+    def with_given(self, given: Context | Tensor) -> "CensoredMap":
+        """The distribution over the time steps of other covariates or predictors."""
+        return self._with(self.latent.with_given(given))
 
     def with_theta(self, theta: Hyperparameters) -> "CensoredMap":
         """The same distribution under other hyperparameters of the latent map."""

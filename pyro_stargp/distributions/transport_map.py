@@ -15,9 +15,11 @@ from ..autoregression.autoregression import DEFAULT_MEMORY_BUDGET, Autoregressio
 from ..autoregression.hyperparameters import Hyperparameters
 from ..autoregression.linear import LinearMap
 from ..autoregression.recipe import Recipe
+from ..autoregression.stages.transform import StagedTransform
 from ..autoregression.transform import AutoregressiveTransform
 from ..autoregression.triangular import Triangular
 from ..geometry import Structure
+from ..margins.context import Context
 from ..margins.standardization import unit_standardization
 from . import moments
 from .scaled import ScaledMap
@@ -250,6 +252,16 @@ class TransportMap(dist.TransformedDistribution):
     def has_density(self, value: Tensor) -> Tensor:
         """Which of a field's values count in `log_prob` by a density."""
         return torch.as_tensor(self.modelled, device=value.device)
+
+    def with_given(self, given: Context | Tensor) -> "TransportMap":
+        """The distribution over the time steps of other covariates or predictors. It is differentiable in them.
+
+        Args:
+            given: Covariates `(..., times, k)`, or a [`Context`][pyro_stargp.Context]. Leading axes join the batch.
+        """
+        if not isinstance(self.triangular, StagedTransform):
+            raise ValueError('Only method="auto" with regressions shared across time takes what is given; fit that.')
+        return self._replace(triangular=self.triangular.with_context(given))
 
     def with_marginal(self, marginal: Transform | None) -> "TransportMap":
         """The distribution of `marginal(field)`, for an elementwise monotone transform that does not depend on time."""

@@ -1,0 +1,347 @@
+"""The triangular map of a staged model over a window of time steps."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Transform, constraints
+
+from ..._threads import serial_libraries
+from ...geometry import Structure
+from ...margins.basis import Conditions
+from ...margins.constants import on_device
+from ...margins.context import Context
+from ...margins.limits import OBSERVED, Limits
+from ..batching import broadcast_shapes
+from ..checks import check_trailing_shape
+from ..guards import refuse_misaligned_draws, refuse_tracing
+from ..hyperparameters import Hyperparameters
+from ..linear import LinearMap
+from ..triangular import Triangular
+from . import compiled, density, stepwise
+from .given import check_context
+from .law import LOG_NORMAL_PEAK, Chances
+from .linear import linearize
+from .model import StagedModel, Variable
+from .prior import reweigh
+from .program import Stretch, Values
+
+# Values in a stretch. Its tables hold about twenty float64 copies, and shorter ones would be mostly overhead.
+_STRETCH_VALUES = 2**19
+_FEWEST_ROWS = 32
+
+
+class StagedTransform(Triangular):
+    """Sends standard normals to fields, time step by time step, and within each variable by variable.
+
+    Where a variable has an atom the field is *latent*: it lies past the bound by a depth that nothing depends on.
+
+    Args:
+        model: The fitted model.
+        dtype: That of draws.
+        device: Where to compute.
+        backend: "torch" draws in torch; otherwise the vector engine does, on a CPU and where no gradient is needed.
+    """
+
+    can_extend = True
+
+    def __init__(self, model: StagedModel, dtype: torch.dtype, device: torch.device, backend: str = "auto") -> None:
+        super().__init__()
+        self.model, self.dtype, self.device, self.backend = model, dtype, device, backend
+        self.context, self.start, self.stop = model.context, 0, model.structure.shape[0]
+        # What the regressions remember of the steps before `start`.
+        self.state = torch.zeros(model.program.slots.size, dtype=torch.float64, device=device)
+        self.domain = self.codomain = constraints.independent(constraints.real, len(self.shape))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.stop - self.start, *self.model.frame_shape)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return broadcast_shapes(self.state.shape[:-1], self.context.batch_shape)
+
+    @property
+    def structure(self) -> Structure:
+        return self.model.structure
+
+    @property
+    def theta(self) -> Hyperparameters:
+        return self.model.theta
+
+    @property
+    def y(self) -> Tensor:
+        if self.model.y is None:
+            raise ValueError("This model was saved without its training data; fit it again, or save it with data=True.")
+        return self.model.y
+
+    @property
+    def prototype(self) -> Tensor:
+        return torch.zeros((), dtype=self.dtype, device=self.device)
+
+    @property
+    def limits(self) -> tuple[Limits, ...]:
+        """Each variable's bounds."""
+        return tuple(variable.margin.link.limits for variable in self.model.variables)
+
+    @cached_property
+    def modelled(self) -> np.ndarray:
+        variables, assumed = self.model.variables, Context(calendar=self.context.calendar).window(self.start, self.stop)
+        modelled = np.zeros((self.shape[0], len(variables[0].source), len(variables)), bool)
+        for number, variable in enumerate(variables):
+            schedule = variable.margin.schedule
+            free = True if schedule is None else np.isnan(schedule(self.model.domain.conditions(assumed)))
+            modelled[:, variable.sites, number] = free
+        return modelled.reshape(self.shape)
+
+    @property
+    def sources(self) -> np.ndarray | None:
+        variables = self.model.variables
+        sources = (np.column_stack([own.source for own in variables]) * len(variables) + range(len(variables))).ravel()
+        return sources if (sources != np.arange(len(sources))).any() else None
+
+    def log_prob(self, y: Tensor) -> Tensor:
+        return self._unflatten(self._evaluate(*self._flatten(y), scores=False)[0], y)
+
+    def log_prob_seen(self, y: Tensor) -> Tensor:
+        """The log likelihood of fields in which a value at an atom is the bound itself."""
+        # At the bound the depth is 0, where its density is 1.
+        return self._unflatten(self._evaluate(*self._flatten(self.snap(y)), scores=False, depths=False)[0], y)
+
+    def snap(self, y: Tensor) -> Tensor:
+        """Put on its bound each value that only rounding has moved off an atom, or past a bound."""
+        links = [variable.margin.link for variable in self.model.variables]
+        if not self.model.has_variable_axis:
+            return links[0].snap(y)
+        return torch.stack([link.snap(part) for link, part in zip(links, y.unbind(-1), strict=True)], dim=-1)
+
+    def strays(self, y: Tensor) -> Tensor:
+        """Which values of fields (..., *frame), as they are seen, lie past a bound or break an order."""
+        variables = self.model.variables
+        fields = self.snap(y).reshape(-1, len(variables[0].source), len(variables))
+        strays = []
+        for number, variable in enumerate(variables):
+            own, floor = variable.at_sites(fields[..., number]), variable.margin.floor
+            found = variable.margin.link.beyond(own)
+            strays.append(
+                found if floor is None else found | (own < self.model.floor_of(variable, fields[..., floor.variable]))
+            )
+        return torch.stack([own.spread(found) for own, found in zip(variables, strays, strict=True)], -1).reshape(
+            y.shape
+        )
+
+    def check_range(self, y: Tensor) -> None:
+        """Refuse fields with such values."""
+        if (strays := self.strays(y.detach())).any():
+            raise ValueError(
+                f"the value {float(y[strays][0]):.6g} lies beyond a bound, or below a variable that it must stay above: "
+                "correct it, mark it as missing with NaN, or fit with wider `bounds`"
+            )
+
+    def log_prob_and_inverse(self, fields: Tensor) -> tuple[Tensor, Tensor]:
+        log_prob, z, _ = self._evaluate(*self._flatten(fields), scores=True)
+        return log_prob, z.reshape(-1, *self.shape)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return self._unflatten(self._evaluate(*self._flatten(y), scores=True)[1], y)
+
+    def _call(self, z: Tensor) -> Tensor:
+        refuse_misaligned_draws(self.shape)
+        return self._unflatten(self._draw(*self._flatten(z))[0], z)
+
+    def stream(self, noise: Iterable[Tensor]) -> Iterator[Tensor]:
+        window = self._with(stop=self.start)
+        for piece in noise:
+            window = window._with(start=window.stop, stop=window.stop + piece.shape[1])
+            fields, window.state = window._draw(*window._flatten(piece))
+            yield fields.reshape(len(fields), *window.shape).to(piece.dtype)
+
+    def standardize(self, y: Tensor) -> Tensor:
+        def of_stretch(fields: Tensor, conditions: Conditions, stretch: Stretch) -> Tensor:
+            values, _ = self.model.standardize(fields, conditions)
+            scores = [_to_score(*pair) for pair in zip(self.model.variables, values, strict=True)]
+            return self._spread(scores, stretch)
+
+        return self._elementwise(of_stretch, y)
+
+    def unstandardize(self, u: Tensor) -> Tensor:
+        return self._elementwise(lambda part, conditions, _: self.model.to_data(self._split(part), conditions), u)
+
+    def log_stretch(self, u: Tensor) -> Tensor:
+        def of_stretch(scores: Tensor, conditions: Conditions, stretch: Stretch) -> Tensor:
+            values = self._split(scores)
+            _, stretches = self.model.standardize(self.model.to_data(values, conditions), conditions)
+            for number, (variable, (inner, kinds)) in enumerate(zip(self.model.variables, values, strict=True)):
+                if kinds is not None:  # The score is standard normal, and so is the inner one; a depth is exponential.
+                    density = (LOG_NORMAL_PEAK - inner.square() / 2).where(kinds == OBSERVED, -inner)
+                    normal = LOG_NORMAL_PEAK - variable.at_sites(scores[..., number]).square() / 2
+                    stretches[number] = stretches[number] + normal - density - _chances(variable, inner).of(kinds)
+            return self._spread([part.expand_as(own.u) for part, own in zip(stretches, values, strict=True)], stretch)
+
+        return self._elementwise(of_stretch, u)
+
+    def linearize(self) -> LinearMap:
+        if self.batch_shape.numel() != 1:
+            raise ValueError(f"The map has batch shape {tuple(self.batch_shape)}; linearize one map at a time.")
+        with torch.no_grad():
+            ones, context, state = self._flatten(torch.ones(self.shape, dtype=torch.float64, device=self.device))
+            high, low = (self.unstandardize(sign * ones.view(self.shape)).view(self.shape).cpu() for sign in (1, -1))
+            _, stretch = self._stretch(context, 0, self.shape[0])
+            parts = linearize(self.model, stretch, state[0].cpu().numpy())
+        return LinearMap(*parts, ((high + low) / 2).numpy(), ((high - low) / 2).numpy())
+
+    def given(self, frames: Tensor) -> "StagedTransform":
+        past = self._with(stop=self.start + frames.shape[-self.event_dim])
+        if past.stop == past.start:
+            return self
+        state = past._evaluate(*past._flatten(frames), scores=False)[2]
+        batch_shape = past.forward_shape(frames.shape)[: -self.event_dim]
+        return self._with(start=past.stop, state=state.reshape(*batch_shape, -1))
+
+    def resized(self, steps: int) -> "StagedTransform":
+        self.context.window(self.start + steps, self.start + steps)  # refuses to go past what is given
+        return self._with(stop=self.start + steps)
+
+    def with_context(self, given: Context | Tensor) -> "StagedTransform":
+        """The map of the time steps of another context, with no past."""
+        context = check_context(given, self.model, self.device)
+        assert context.calendar is not None
+        fresh = self.state.new_zeros(self.state.shape[-1])
+        return self._with(context=context, start=0, stop=len(context.calendar), state=fresh)
+
+    def reshape_batch(self, old_shape: torch.Size, new_shape: torch.Size) -> "StagedTransform":
+        def reshape(tensor: Tensor, rank: int) -> Tensor:
+            own = tensor.shape[-rank:]
+            return tensor if tensor.dim() == rank else tensor.expand(*old_shape, *own).reshape(*new_shape, *own)
+
+        tensors: dict[str, Any] = {name: reshape(tensor, 2) for name, tensor in self.context.tensors.items()}
+        return self._with(context=replace(self.context, **tensors), state=reshape(self.state, 1))
+
+    def with_theta(self, theta: Hyperparameters) -> "StagedTransform":
+        return self._with(model=reweigh(self.model, theta))
+
+    def to(
+        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None, backend: str | None = None
+    ) -> "StagedTransform":
+        state = self.state.to(device=device)
+        tensors: dict[str, Any] = {name: tensor.to(device=device) for name, tensor in self.context.tensors.items()}
+        y = None if self.model.y is None else self.model.y.to(device=device, dtype=dtype)
+        changes = {"model": replace(self.model, y=y), "context": replace(self.context, **tensors), "state": state}
+        return self._with(dtype=dtype or self.dtype, device=state.device, backend=backend or self.backend, **changes)
+
+    def _with(self, **changes: Any) -> "StagedTransform":
+        changed = copy.copy(self)
+        Transform.__init__(changed)
+        vars(changed).pop("modelled", None)
+        vars(changed).update(changes)
+        return changed
+
+    @serial_libraries()
+    def _evaluate(
+        self, fields: Tensor, context: Context, state: Tensor, *, scores: bool, depths: bool = True
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The log density (B,), z with `scores`, and the state after the window."""
+        total, normals = fields.new_zeros(len(fields)), []
+        has_gaps = torch.zeros_like(total, dtype=torch.bool)
+        for steps, conditions, stretch in self._stretches(context, len(fields)):
+            part = fields[:, steps].double()
+            # No gradient flows back to a NaN, as in a masked member.
+            values, stretches = self.model.standardize(part.where(~part.isnan(), torch.nan), conditions)
+            values = [Values(u.nan_to_num(0.0, torch.inf, -torch.inf), kinds) for u, kinds in values]
+            result = density.evaluate(self.model.program, stretch, values, state, scores=scores)
+            for number, variable in enumerate(self.model.variables):
+                kinds, log_stretch = values[number].kinds, stretches[number]
+                if kinds is not None and not depths:
+                    log_stretch = log_stretch.where(kinds == OBSERVED, 0.0)
+                terms, gaps = result.log_densities[number] - log_stretch, variable.at_sites(part[..., number]).isnan()
+                if (fixed := stretch.fixed[number]) is not None:
+                    terms, gaps = terms.masked_fill(conditions.tensor(fixed), 0.0), gaps & ~conditions.tensor(fixed)
+                total, has_gaps = total + terms.sum(dim=(1, 2)), has_gaps | gaps.flatten(1).any(dim=1)
+            normals += [self._spread(result.scores, stretch)] if scores else []
+            state = result.state
+        total = total.masked_fill(total.isnan(), -torch.inf).masked_fill(has_gaps, torch.nan)
+        return total, torch.cat(normals, dim=1) if scores else total, state
+
+    @serial_libraries()
+    def _draw(self, noise: Tensor, context: Context, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Fields, and the state after the window."""
+        program, pieces = self.model.program, []
+        leaves = [noise, state, *context.tensors.values(), *(stage.mean.weights for stage in program.stages)]
+        tracked = torch.is_grad_enabled() and any(getattr(leaf, "requires_grad", False) for leaf in leaves)
+        engine = stepwise if tracked or self.backend == "torch" or self.device.type != "cpu" else compiled
+        for steps, conditions, stretch in self._stretches(context, len(noise)):
+            own = [v.at_sites(noise[:, steps, :, k]).double() for k, v in enumerate(self.model.variables)]
+            values, state = engine.draw(program, stretch, own, state)
+            pieces.append(self.model.to_data(values, conditions).to(noise.dtype))
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=1), state
+
+    def _elementwise(self, function: Callable[[Tensor, Conditions, Stretch], Tensor], values: Tensor) -> Tensor:
+        """Apply a function of the margins, which do not depend on the past."""
+        alone = self._with(state=self.state.new_zeros(self.state.shape[-1]))
+        fields, context, _ = alone._flatten(values)
+        parts = [function(fields[:, steps].double(), *rest) for steps, *rest in self._stretches(context, len(fields))]  # type: ignore[arg-type]
+        return torch.cat(parts, dim=1).reshape(alone.forward_shape(values.shape))
+
+    def _stretches(self, context: Context, count: int) -> Iterator[tuple[slice, Conditions, Stretch]]:
+        length = max(_STRETCH_VALUES // math.prod(self.shape[1:]), _FEWEST_ROWS) // max(count, 1) or 1
+        for start in range(0, self.shape[0], length):
+            stop = min(start + length, self.shape[0])
+            yield slice(start, stop), *self._stretch(context, start, stop)
+
+    def _stretch(self, context: Context, start: int, stop: int) -> tuple[Conditions, Stretch]:
+        assert context.calendar is not None
+        start, stop = self.start + start, self.start + stop
+        return self.model.stretch(context.window(start, stop), context.calendar.opens(start, stop), self.device)
+
+    def _flatten(self, values: Tensor) -> tuple[Tensor, Context, Tensor]:
+        """Broadcast to one batch axis: fields (B, T, places, variables), the context, and the state (B, slots)."""
+        refuse_tracing()
+        check_trailing_shape(values, self.shape, "The value")
+        if values.device != self.device:
+            raise ValueError(f"The value is on {values.device} and the map on {self.device}; move one with .to().")
+        try:
+            shape = self.forward_shape(values.shape)
+        except RuntimeError:
+            raise ValueError(
+                f"The value's shape {tuple(values.shape)} does not broadcast with the batch shape "
+                f"{tuple(self.batch_shape)}; put sample axes to the left of the batch axes."
+            ) from None
+        batch_shape, variables = shape[: -self.event_dim], self.model.variables
+        flat = self.reshape_batch(batch_shape, torch.Size([batch_shape.numel()]))
+        values = values if values.is_floating_point() else values.double()
+        fields = values.expand(shape).reshape(
+            batch_shape.numel(), self.shape[0], len(variables[0].source), len(variables)
+        )
+        return fields, flat.context, flat.state.expand(len(fields), -1)
+
+    def _unflatten(self, result: Tensor, like: Tensor) -> Tensor:
+        shape = self.forward_shape(like.shape)
+        result = result.reshape(shape if result.dim() > 1 else shape[: -self.event_dim])
+        return result.to(like.dtype) if like.is_floating_point() else result
+
+    def _spread(self, parts: list[Tensor], stretch: Stretch) -> Tensor:
+        """(B, T, places, variables) from each variable's (B, T, sites), with 0 wherever a value is not modelled."""
+        spread = []
+        for variable, part, fixed in zip(self.model.variables, parts, stretch.fixed, strict=True):
+            free = part if fixed is None else part.masked_fill(torch.as_tensor(fixed, device=part.device), 0.0)
+            spread.append(variable.spread(free))
+        return torch.stack(spread, dim=-1)
+
+    def _split(self, scores: Tensor) -> list[Values]:
+        parts = [(variable, variable.at_sites(scores[..., k])) for k, variable in enumerate(self.model.variables)]
+        return [Values(*_chances(v, z).split(z)) if v.margin.has_atom else Values(z, None) for v, z in parts]
+
+
+def _chances(variable: Variable, like: Tensor) -> Chances:
+    return Chances(*on_device(variable, "shares", like.device).log())
+
+
+def _to_score(variable: Variable, values: Values) -> Tensor:
+    """With atoms, the standardised value is the normal score of the latent one under the site's climate."""
+    return values.u if values.kinds is None else _chances(variable, values.u).merge(values.u, values.kinds)
