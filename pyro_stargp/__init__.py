@@ -21,10 +21,12 @@ if TYPE_CHECKING:
     from .geometry import Scales, Structure, build_structure, estimate_scales, sphere_coordinates
     from .inference import ConditionReparam, condition, forecast, score
     from .io.tables import read_table, write_table
+    from .margins.context import Context
 
 __all__ = [
     "CensoredMap",
     "ConditionReparam",
+    "Context",
     "Emulator",
     "FitWarning",
     "Hyperparameters",
@@ -48,7 +50,7 @@ __all__ = [
     "write_table",
 ]
 
-_LAYERS = ("geometry", "distributions", "inference", "fitting", "fields", "io.tables", "diagnostics")
+_LAYERS = ("geometry", "margins.context", "distributions", "inference", "fitting", "fields", "io.tables", "diagnostics")
 
 register_moved_modules()
 

@@ -29,6 +29,11 @@ class Options:
 
     def check(self, method: str, structure: Structure, num_members: int) -> None:
         """Refuse settings that are unknown, or that cannot hold for this method, structure and ensemble."""
+        self.check_values(method)
+        self._check_structure(method, structure, num_members)
+
+    def check_values(self, method: str) -> None:
+        """Refuse settings that are unknown, or no option of this method."""
         for name in ("share", "shrink", "pool"):
             check_choice(name, getattr(self, name), (None, True, False))
         check_choice("neighbors", self.neighbors, (None, "nearest", "resolution", "upstream"))
@@ -36,6 +41,8 @@ class Options:
             raise ValueError(f"period is {self.period!r}; pass the length of the cycle in time steps.")
         for name in (name for name in _UNUSED[method] if asdict(self)[name] is not None):
             raise ValueError(f'{name} is no option of method="{method}"; leave it out, or use method="auto".')
+
+    def _check_structure(self, method: str, structure: Structure, num_members: int) -> None:
         if method == "paper":
             return
         if (self.shrink or method == "gaussian") and structure.space is None:

@@ -47,6 +47,7 @@ def find_copies(structure: Structure, members: Members) -> np.ndarray | None:
     step = max(CHUNK_VALUES // (len(members) * members.num_frames), 1)
     for start in range(0, len(candidates), step):
         places = candidates[start : start + step]
-        differs = (members.series(places) != members.series(source[places])).flatten(end_dim=1).any(dim=0).cpu().numpy()
+        same = members.series(places).isclose(members.series(source[places]), rtol=0, atol=0, equal_nan=True)
+        differs = ~same.flatten(end_dim=1).all(dim=0).cpu().numpy()
         source[places[differs]] = places[differs]
     return source if (source != np.arange(len(source))).any() else None

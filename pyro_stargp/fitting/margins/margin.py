@@ -1,0 +1,227 @@
+"""Fitting one variable's margins to the values that were observed, before any gap is filled."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from ...margins.basis import Basis, Nodes
+from ...margins.limits import BELOW, OBSERVED
+from ...margins.link import Link
+from ...margins.margin import Field, Margin, Schedule, Shape
+from ..choice import prefers
+from ..record import Record
+from ..sample import evenly_spaced
+from . import shapes
+from .links import clock_schedule
+from .smooth import Smoother, choose_basis
+
+# Choices that all sites share are made on a sample of about this many values, from at least and at most so many sites.
+_SAMPLE_VALUES, _FEWEST_SITES, _MOST_SITES = 150_000, 16, 256
+# Shapes are tabulated every two months and every four hours.
+_SHAPE_NODES = 6
+# A site's level and scale are those of its own values and of this many from all sites, for one that is seldom wet.
+_PRIOR_VALUES = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class MarginFit:
+    """A variable's values on the way to its margins.
+
+    Attributes:
+        table: (all rows of the table, rows) in the data's units, NaN for a gap.
+        first: The row of the table that holds the first site.
+        nearest: (sites,) each site's nearest other site.
+        link: The bounds.
+        schedule: The values that the time dictates.
+        record: The rows.
+    """
+
+    table: np.ndarray
+    first: int
+    nearest: np.ndarray
+    link: Link
+    schedule: Schedule | None
+    record: Record
+
+    @property
+    def sample(self) -> np.ndarray:
+        """Sites that stand for all."""
+        size = int(np.clip(_SAMPLE_VALUES // len(self.record), _FEWEST_SITES, _MOST_SITES))
+        return evenly_spaced(len(self.nearest), size)
+
+    @property
+    def nodes(self) -> Nodes:
+        """The contexts at which shapes may differ."""
+        record = self.record
+        year = min(_SHAPE_NODES, int(record.steps_in_year)) if record.has_year else 1
+        day = min(_SHAPE_NODES, int(record.steps_in_day or 1))
+        return Nodes(year, day, record.conditions.covariates.shape[-1] > 0)
+
+    def values(self, sites: slice | np.ndarray) -> np.ndarray:
+        """The float64 values of some sites."""
+        return self.table[self.first + np.arange(len(self.nearest))[sites]].astype(np.float64)
+
+    def linked(self, sites: slice | np.ndarray) -> np.ndarray:
+        """Those on the link's scale; NaN at an atom, where the time dictates them, and in rows that do not count."""
+        values = self.values(sites)
+        free = self.record.counts & ~self.dictated(sites)
+        limits = self.link.limits
+        for bound in limits.atoms:
+            free = free if bound is None else free & (values != bound)
+        return self.link.inverse(torch.from_numpy(np.where(free, values, np.nan)))[0].numpy()
+
+    def dictated(self, sites: slice | np.ndarray) -> np.ndarray:
+        """Which values (sites, rows) the time dictates."""
+        if self.schedule is None:
+            return np.zeros((1, 1), bool)
+        return ~np.isnan(replace(self.schedule, values=self.schedule.values[:, sites])(self.record.conditions).T)
+
+    def with_clock(self) -> "MarginFit":
+        """With the zeros that the hour dictates, if there are any."""
+        limits = self.link.limits
+        if self.record.steps_in_day is None or not limits.lower_atom or limits.lower is None:
+            return self
+        parts = self._map(partial(_clock_of, self, limits.lower), "Finding the hours at rest")
+        schedule = replace(parts[0], values=np.hstack([part.values for part in parts]))
+        return self if np.isnan(schedule.values).all() else replace(self, schedule=schedule)
+
+    def smooth(self, *, pool: bool) -> Margin:
+        """The margin with a mean and a scale that follow the context, and no shape."""
+        record, sample = self.record, self.linked(self.sample)
+        has_atom = self.link.limits.atoms != (None, None)
+        if pool:
+            # Small beside the weather, a seasonal contrast of land and sea is large beside a regression's noise.
+            contrasts = [] if has_atom or len(self.nearest) < 2 else [sample - self.linked(self.nearest[self.sample])]
+            basis = _richer(choose_basis(_standard(np.vstack([sample, *contrasts])), record), sample, record, None)
+        else:
+            basis = Basis(trend=record.num_steps, free=True)
+        means = Smoother.of(basis, record, sample)
+        residuals = sample - (sample_means := means.fit(sample)) @ means.design.T
+        sizes = np.abs(_standard(residuals))
+        scale_basis = _richer(choose_basis(sizes, record, most=basis), sizes, record, basis) if pool else basis
+        scales = Smoother.of(scale_basis, record, sizes)
+        sample_scales = scales.fit_log_scale(residuals)
+
+        parts = self._map(partial(_smooth_sites, self, means, scales), "Fitting means and scales")
+        mean, log_scale, counts = (np.concatenate(part) for part in zip(*parts, strict=True))
+        kept = means.kept_shares(sample_means, residuals, record.folds)
+        # A place's own cycle is exact where neighbours are tied closely; elsewhere chance is shrunk away.
+        exact = 0 if has_atom else replace(basis, response=0)(record.conditions).shape[-1]
+        mean = means.shrink(mean, np.where(np.arange(len(kept)) < exact, 1.0, kept))
+        working = (np.square(residuals) * np.exp(-2 * sample_scales @ scales.design.T) - 1) / 2
+        log_scale = scales.shrink(log_scale, scales.kept_shares(sample_scales, working, record.folds))
+        mean, log_scale = _settle_levels(mean, log_scale, counts, scales.design, has_atom)
+        widening = _widening(sample, means, sample_scales[:, :1], record) if basis.response else 0.0
+        return Margin(self.link, Field(basis, mean.T), Field(scale_basis, log_scale.T), None, widening, self.schedule)
+
+    def shape(self, margin: Margin, *, by_site: bool) -> Shape:
+        """The shape of the anomalies under a margin that has none."""
+        curve = shapes.pooled_curve(self.anomalies(margin, self.sample))
+        weights = self.nodes(self.record.conditions)[0].numpy()
+        count = partial(_tally_sites, self, margin, curve, weights)
+        sums = np.concatenate(self._map(count, "Fitting shapes"), axis=-1) if by_site else count(self.sample)
+        return Shape(self.nodes, shapes.local_curves(curve, sums, by_site=by_site, standard=True))
+
+    def is_shaped(self, margin: Margin) -> bool:
+        """Whether held-out stretches prefer the anomalies' own shape, by season, to the normal one."""
+        anomalies, stretches = (
+            self.anomalies(margin, self.sample),
+            self.record.stretches(4 * (self.record.folds[-1] + 1)),
+        )
+        weights, losses = self.nodes(self.record.conditions)[0].numpy(), np.zeros((2, len(self.record)))
+        for half in (stretches % 2 == 0, stretches % 2 == 1):
+            training = np.where(half, np.nan, anomalies)
+            curve = shapes.pooled_curve(training)
+            curves = shapes.local_curves(
+                curve, shapes.tally(training, curve, weights, self.record.folds), by_site=False
+            )
+            held_out = torch.from_numpy(anomalies[:, half])
+            u, slope = shapes.spline.invert(torch.from_numpy(weights[half] @ curves[:, 0]), held_out)
+            losses[:, half] = [(held_out.square() / 2).nansum(dim=0), (u.square() / 2 + slope.log()).nansum(dim=0)]
+        return prefers(*(np.bincount(self.record.folds, loss) for loss in losses))
+
+    def anomalies(self, margin: Margin, sites: slice | np.ndarray) -> np.ndarray:
+        """(linked − mean) / scale."""
+        own, conditions = margin.take(sites), self.record.conditions
+        mean, log_scale = own.mean(conditions)[0].numpy().T, own.log_scale(conditions)[0].numpy().T
+        return (self.linked(sites) - mean) * np.exp(-log_scale)
+
+    def standardized(self, margin: Margin, sites: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """u, which is ∓∞ at an atom and NaN in a gap, and log dy/du."""
+        u, kinds, log_stretch = margin.take(sites).standardize(
+            torch.from_numpy(self.values(sites).T)[None], self.record.conditions
+        )
+        if kinds is not None:
+            u = u.where(kinds == OBSERVED, kinds.double() * torch.inf)
+        return u[0].numpy().T, log_stretch.expand_as(u)[0].numpy().T
+
+    def _map(self, function: partial, name: str) -> list:
+        return self.record.workspace.map(function, self.record.pieces(len(self.nearest)), name)
+
+
+def _clock_of(fit: MarginFit, bound: float, sites: slice) -> Schedule:
+    values = np.where(fit.record.counts, fit.values(sites), np.nan)
+    return clock_schedule(fit.link.limits.classify(values) == BELOW, ~np.isnan(values), fit.record, bound)
+
+
+def _smooth_sites(fit: MarginFit, means: Smoother, scales: Smoother, sites: slice) -> tuple[np.ndarray, ...]:
+    linked = fit.linked(sites)
+    mean = means.fit(linked)
+    log_scale, counts = scales.fit_log_scale(linked - mean @ means.design.T), np.isfinite(linked).sum(axis=1)
+    # The fitted mean has taken its share of the variance.
+    log_scale[:, 0] -= np.log(np.maximum(1 - mean.shape[1] / np.maximum(counts, 1), 0.5)) / 2
+    return mean, log_scale, counts
+
+
+def _tally_sites(fit: MarginFit, margin: Margin, curve: np.ndarray, weights: np.ndarray, sites: slice) -> np.ndarray:
+    return shapes.tally(fit.anomalies(margin, sites), curve, weights, fit.record.folds)
+
+
+def _standard(table: np.ndarray) -> np.ndarray:
+    """Each series with mean 0 and variance 1, without those that do not vary."""
+    table = table[np.fmin.reduce(table, axis=1) < np.fmax.reduce(table, axis=1)]
+    return (table - np.nanmean(table, axis=1, keepdims=True)) / np.nanstd(table, axis=1, keepdims=True)
+
+
+def _richer(basis: Basis, sample: np.ndarray, record: Record, most: Basis | None) -> Basis:
+    """The larger of `basis` and that of the mean over the sites, which shows what is too faint at any one."""
+    standard = _standard(sample)
+    if not len(standard):
+        return basis
+    with np.errstate(invalid="ignore"):
+        together = np.nansum(standard, axis=0, keepdims=True) / np.isfinite(standard).sum(axis=0)
+    other = choose_basis(together, record, most=most)
+    return Basis(**{name: max(value, vars(other)[name]) for name, value in vars(basis).items()})
+
+
+def _settle_levels(
+    mean: np.ndarray, log_scale: np.ndarray, counts: np.ndarray, design: np.ndarray, has_atom: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lend a site with few values the variance of all and, where they are amounts, their level too."""
+    rich = counts >= np.median(counts[counts > 0])
+    level = log_scale @ design.mean(axis=0)
+    spare = np.maximum(counts - mean.shape[1], 0)
+    own = spare / (spare + _PRIOR_VALUES)
+    # Only a site that is short of values is pulled: others may differ in scale by orders of magnitude.
+    own = np.where(rich & (spare > _PRIOR_VALUES) & (not has_atom), 1.0, own)
+    variance = own * np.exp(2 * level) + (1 - own) * np.exp(2 * np.median(level[rich]))
+    log_scale[:, 0] += np.log(variance) / 2 - level
+    if has_atom:
+        mean = mean + (1 - own[:, None]) * (mean[rich].mean(axis=0) - mean)
+    return mean, log_scale
+
+
+def _widening(sample: np.ndarray, means: Smoother, log_scale: np.ndarray, record: Record) -> float:
+    """How far a response that was fitted without one end of the range misses there, per half-range beyond the fit."""
+    covariate, misses = record.conditions.covariates[0, :, 0].numpy(), []
+    for side in (-1, 1):
+        beyond = side * covariate - 1 / 3  # the outer third of the range is held out
+        errors = (sample - means.fit(np.where(beyond > 0, np.nan, sample)) @ means.design.T) * np.exp(-log_scale)
+        reach = np.where(np.isfinite(errors), beyond.clip(min=0), 0.0)
+        usable = (np.isfinite(errors) & (beyond <= 0)).sum(axis=1) > 2 * means.design.shape[1]
+        usable &= reach.any(axis=1)
+        if usable.any():
+            misses.append(np.mean((np.nansum(errors * reach, axis=1)[usable] / (reach**2).sum(axis=1)[usable]) ** 2))
+    return float(min(misses, default=0.0))

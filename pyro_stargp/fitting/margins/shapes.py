@@ -1,0 +1,107 @@
+"""The curve that gives a standard normal the distribution of some values, by site and by season.
+
+All values together give one curve q through their quantiles. What a site or a season adds is measured by the Hermite
+moments a₁ to a₄ of its normal scores under q, each shrunk by how much it differs between stretches of the record:
+
+    curve(x) = q(h(x)),    h(x) ≈ x + a₁ + a₂ x + a₃ (x² − 1) + a₄ (x³ − 3x)
+"""
+
+import numpy as np
+import torch
+from scipy.special import ndtr
+
+from ...margins import spline
+from ...margins.spline import GRID, SPACING
+
+# A quantile is trusted where this many values lie beyond it. Neighbours in space and time tell nearly the same.
+_TAIL_VALUES = 30
+# No piece is flatter than this share of a straight line: tied values would otherwise make a spike in the density.
+_FLATTEST = 0.1
+# Moments count scores up to here, and bend the curve up to there, so that neither rests on a few values.
+_FARTHEST_SCORE, _FARTHEST_BEND = 3.5, 2.5
+_NORMAL_WEIGHTS = np.exp(-(GRID**2) / 2) / np.exp(-(GRID**2) / 2).sum()
+
+
+def pooled_curve(values: np.ndarray) -> np.ndarray:
+    """Spline coefficients (grid,) through the quantiles of all finite values, straight where those run out."""
+    values = values[np.isfinite(values)]
+    known = np.flatnonzero(ndtr(-np.abs(GRID)) * len(values) >= _TAIL_VALUES)
+    if len(known) < 5 or not values.std() > 0:
+        return GRID * (values.std() or 1.0) + values.mean() if len(values) else GRID.copy()
+    quantiles = np.quantile(values, ndtr(GRID[known]))
+    rises = np.maximum(np.diff(quantiles), _FLATTEST * SPACING * values.std())
+    # Past the data the tail keeps the mean slope of the last two pieces: the last alone is noisy.
+    ends = (rises[:2].mean(), rises[-2:].mean())
+    curve = np.cumsum(np.pad(rises, (known[0] + 1, len(GRID) - 1 - known[-1]), constant_values=ends))
+    return spline.through(curve - curve[len(GRID) // 2] + quantiles[len(known) // 2])
+
+
+def tally(values: np.ndarray, curve: np.ndarray, weights: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """Sums (5, folds, nodes, sites) of 1 and of the four moments, from values (sites, rows) and weights (rows, nodes)."""
+    seen = np.isfinite(values)
+    fine = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 29)
+    z = np.interp(np.where(seen, values, 0.0), along(curve, fine), fine)
+    squares = z * z
+    terms = np.stack([np.ones_like(z), z, (squares - 1) / 2, z * (squares - 3) / 6, (squares * (squares - 6) + 3) / 24])
+    return fold_sums(terms * seen, weights, folds)
+
+
+def fold_sums(terms: np.ndarray, weights: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """Sums (..., folds, nodes, sites) of terms (..., sites, rows). `folds` never decreases."""
+    edges = np.searchsorted(folds, np.arange(folds[-1] + 2))
+    sums = [terms[..., start:stop] @ weights[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
+    return np.stack(sums, axis=-3).swapaxes(-1, -2)
+
+
+def effects(sums: np.ndarray, counts: np.ndarray, *, by_site: bool = True) -> np.ndarray:
+    """How the mean at each (node, site) departs from the overall mean, as far as the folds (first axis) agree."""
+    total = np.zeros(sums.shape[1:] if by_site else (sums.shape[1], 1))
+    left = sums - counts * sums.sum() / max(counts.sum(), 1e-12)
+    for axes in ((2,), (1,), ()) if by_site else ((2,),):
+        own_sums, own_counts = (part.sum(axis=axes, keepdims=True) for part in (left, counts))
+        weight = np.maximum(own_counts.sum(axis=0), 1e-12)
+        effect = own_sums.sum(axis=0) / weight
+        # The variance of one value's worth, from the scatter between folds; a cell has that over its weight.
+        scatter = np.square(own_sums - effect * own_counts).sum()
+        unit = scatter / max((weight - np.square(own_counts).sum(axis=0) / weight).sum(), 1e-12)
+        signal = max((weight * effect**2).sum() - unit * (weight > 1e-9).sum(), 0.0) / weight.sum() if unit else 0.0
+        total += effect * signal / (signal + unit / weight + 1e-300)
+        left = left - counts * effect
+    return total
+
+
+def local_curves(curve: np.ndarray, sums: np.ndarray, *, by_site: bool = True, standard: bool = False) -> np.ndarray:
+    """Spline coefficients (nodes, sites or 1, grid). With `standard`, all have the pooled curve's mean and variance."""
+    level, spread, skew, tails = (effects(moment, sums[0], by_site=by_site)[..., None] for moment in sums[1:])
+    middles = np.clip((GRID[1:] + GRID[:-1]) / 2, -_FARTHEST_BEND, _FARTHEST_BEND)
+    log_slopes = 2 * skew * middles + 3 * tails * (middles**2 - 1) + spread * (not standard)
+    # A slope within a factor of e of the pooled one covers all that two moments can tell.
+    warped = np.cumsum(np.pad(SPACING * np.exp(log_slopes.clip(-1, 1)), ((0, 0), (0, 0), (1, 0))), axis=-1)
+    values = along(curve, warped - _mean(warped) + level * (not standard))
+    if standard:
+        pooled = along(curve, GRID)
+        values = _mean(pooled) + (values - _mean(values)) * _sd(pooled) / _sd(values)
+    return spline.through(values)
+
+
+def along(curves: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Curves (..., grid) at points (..., k)."""
+    return spline.evaluate(*_tensors(curves, x))[0].numpy()
+
+
+def back_along(curves: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The inverse of `along`."""
+    return spline.invert(*_tensors(curves, y))[0].numpy()
+
+
+def _tensors(curves: np.ndarray, x: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+    shape = (*np.broadcast_shapes(curves.shape[:-1], x.shape[:-1]), x.shape[-1])
+    return torch.from_numpy(curves[..., None, :].copy()), torch.from_numpy(np.broadcast_to(x, shape).astype(float))
+
+
+def _mean(values: np.ndarray) -> np.ndarray:
+    return (values @ _NORMAL_WEIGHTS)[..., None]
+
+
+def _sd(values: np.ndarray) -> np.ndarray:
+    return np.sqrt(_mean((values - _mean(values)) ** 2))

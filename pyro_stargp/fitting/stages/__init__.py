@@ -1,0 +1,1 @@
+"""Fitting a model whose regressions are the same at every time step."""

@@ -1,0 +1,224 @@
+"""The default method where regressions are shared across time: margins first, then gaps, stages and trial draws."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._warn import warn
+from ...autoregression.stages.model import StagedModel, cycles_of, given_inputs
+from ...autoregression.stages.program import Program
+from ...autoregression.stages.slots import FIRST_GIVEN, Slots
+from ...distributions import FitSummary
+from ...geometry import Structure
+from ...geometry.frames import RepeatingStructure
+from ...margins.basis import Basis
+from ...margins.context import Context
+from ...margins.link import Floor
+from ..estimate import FitWarning
+from ..margins.links import find_floors
+from ..options import Options
+from ..record import Record, Workspace
+from ..sample import evenly_spaced
+from . import variables
+from .calibration import TrialDraws
+from .contexts import fit_predictors, training_record
+from .gaps import fill_gaps
+from .gaussian import Kriging
+from .places import Places, Source
+from .reader import Reader
+from .stage import FittedStage, choose_terms, fit_stage
+from .stencil import LAGS, MEMORY, MOST_LAGS, PROCESS, UPSTREAM, Stencil, build_stencil
+from .summary import describe_as_theta, summarize
+from .task import Task
+from .variables import Standardized
+
+# With more rows than this, some twenty for each weight, kriging weights have nothing to add.
+_FEW_ROWS = 800
+# A step with no past is rare where the record is long, and this many rows serve it well.
+_OPENING_ROWS = 1000
+# Orders between variables are sought in this many values.
+_ORDER_VALUES = 100_000
+
+
+def fit_stages(
+    structure: Structure,
+    frame: Structure,
+    sources: list[Source],
+    context: Context,
+    options: Options,
+    y: Tensor,
+    workspace: Workspace,
+) -> tuple[StagedModel, FitSummary]:
+    """Fit variables on the places of `frame`, in a context that has a calendar. The model keeps `y` as it is."""
+    record, domain, rows = training_record(sources, context, workspace)
+    has_axis = bool(sources[0].name)
+    places = [Places.of(source, frame, may_be_absent=has_axis) for source in sources]
+    places, floors = _keep_orders(sources, places, len(record))
+
+    sizes, atoms = zip(*((len(own.sites), own.link.limits.atoms != (None, None)) for own in places), strict=True)
+    slots = Slots(sum(tensor.shape[-1] for tensor in rows.tensors.values()), sizes, atoms, MOST_LAGS)
+    dtype = np.float32 if all(source.members.y.dtype == torch.float32 for source in sources) else np.float64
+    reader = Reader.empty(slots, record, dtype)
+    parts, marginals = zip(
+        *(_fit_margins(reader, k, sources, places[k], floors[k], options) for k in range(len(sources))), strict=True
+    )
+
+    mean_basis = replace(parts[0].variable.margin.mean.basis)
+    predictors = None if rows.predictors is None else fit_predictors(rows.predictors, mean_basis, record)
+    reader.table[FIRST_GIVEN : FIRST_GIVEN + slots.num_given] = given_inputs(rows, record.conditions, predictors)[0].T
+    cycles = _cycles(record)
+    seen, num_covariates = _seen_by(context, frame.size), record.conditions.covariates.shape[-1]
+    step = float(np.median(np.diff(np.ravel(structure.time))))  # type: ignore[arg-type]
+
+    fits = []
+    for number, (part, own) in enumerate(zip(parts, places, strict=True)):
+        limits, sites = own.link.limits, [each.sites for each in places]
+        task = Task(reader, number, own.sites, part.skipped, np.flatnonzero(record.counts & ~record.opens),
+                    cycles_of(cycles, record.conditions), (limits.lower_atom, limits.upper_atom))  # fmt: skip
+        stencils = [build_stencil(slots, sites, number, seen, num_covariates, opening=flag) for flag in (True, False)]
+        fits.append(_StageFit(task, *stencils, options, step))
+        if part.gaps is not None:
+            fill_gaps((fits[-1].opening_task, task), stencils[1], part.gaps)
+    centres = tuple(reader.summarize(number) for number in range(len(parts)))
+
+    first: dict = {name: tensor[: record.num_steps].clone() for name, tensor in rows.tensors.items()}
+
+    def assemble(stages: list[tuple[FittedStage, FittedStage]]) -> StagedModel:
+        openings, later = (tuple(pair[which].stage for pair in stages) for which in (0, 1))
+        num_lags = max(max(int(stage.inputs.max(initial=0)) // slots.width for stage in later), 1)
+        return StagedModel(
+            RepeatingStructure.like(structure),
+            tuple(part.variable for part in parts),
+            has_axis,
+            Program(replace(slots, num_lags=num_lags), openings, later, centres),
+            cycles,
+            domain,
+            Context(calendar=context.calendar, **first),
+            predictors,
+            describe_as_theta(later[0], places[0].sites.spacing),
+            y,
+        )
+
+    stages = [fit.run() for fit in fits]
+    trial = TrialDraws.of(assemble(stages))
+    if unstable := [number for number in range(len(fits)) if not trial.is_stable(number)]:
+        stages = [fit.run(plain=True) if number in unstable else stages[number] for number, fit in enumerate(fits)]
+        trial = TrialDraws.of(assemble(stages))
+    is_stable = all(map(trial.is_stable, range(len(fits))))
+    parts = tuple(
+        _calibrate(trial, number, part) if is_stable and sources[number].marginal in ("auto", "flexible") else part
+        for number, part in enumerate(parts)
+    )
+
+    model = assemble(stages)
+    chosen = {"shrink": fits[0].shrinks, "pool": options.pool is not False, "marginal": marginals}
+    summary = summarize(
+        model,
+        record,
+        list(parts),
+        [pair[1] for pair in stages],
+        chosen | ({"period": options.period} if options.period else {}),
+    )
+    if unstable:
+        summary.lines["stability"] = (
+            "trial draws ran away, so further lags, running means and the process were left out"
+        )
+    if not is_stable:
+        summary.lines["warning"] = (
+            "Trial draws run far outside the data's range; the record may drift or have steps, or many values be tied. "
+            "Check the data, and the draws by eye."
+        )
+        warn(summary.lines["warning"], FitWarning)
+    return model, summary
+
+
+def _calibrate(trial: TrialDraws, number: int, part: Standardized) -> Standardized:
+    return replace(part, variable=replace(part.variable, margin=trial.calibrated(number, part.fit.nodes)))
+
+
+def _keep_orders(sources: list[Source], places: list[Places], num_rows: int) -> tuple[list[Places], list[Floor | None]]:
+    """Find the orders between variables. A variable that stays above a bounded one needs no bound of its own."""
+    if len(sources) == 1:
+        return places, [None]
+    sample = evenly_spaced(sources[0].members.num_places, max(_ORDER_VALUES // num_rows, 8))
+    limits = [own.link.limits for own in places]
+    floors = find_floors([source.rows(sample) for source in sources], limits, [source.units for source in sources])
+    unbounded = [replace(own, link=replace(own.link, limits=replace(own.link.limits, lower=None))) for own in places]
+    return [own if floor is None else free for own, free, floor in zip(places, unbounded, floors, strict=True)], floors
+
+
+def _fit_margins(
+    reader: Reader, number: int, sources: list[Source], places: Places, floor: Floor | None, options: Options
+) -> tuple[Standardized, str]:
+    """The standardised variable, and the kind of marginal that repeats its fit."""
+    source, pool = sources[number], options.pool is not False
+    counts = variables.load(reader, number, source, places, floor and (floor, sources[floor.variable]))
+    fit = variables.margin_fit(reader, number, source, places, pool=pool)
+    margin, kind = replace(fit.smooth(pool=pool), floor=floor), source.marginal
+    if kind == "flexible" or (kind == "auto" and (margin.has_atom or fit.is_shaped(margin))):
+        margin = replace(margin, shape=fit.shape(margin, by_site=True))
+    return variables.standardize(reader, number, source.name, places, fit, margin, counts), kind
+
+
+def _cycles(record: Record) -> Basis:
+    """Weights vary with the first annual harmonic, and with two daily ones: a day is less like a sine than a year."""
+    return Basis(
+        year=int(record.has_year and record.steps_in_year > 2), day=min(int((record.steps_in_day or 1) - 1) // 2, 2)
+    )
+
+
+def _seen_by(context: Context, num_places: int) -> np.ndarray:
+    count = 0 if context.predictors is None else context.predictors.shape[-1]
+    if context.seen_by is None or not count:
+        return np.tile(np.arange(count), (num_places, 1))
+    seen = np.asarray(context.seen_by)
+    if (
+        seen.dtype.kind not in "iu"
+        or np.prod(seen.shape[:-1]) != num_places
+        or not -1 <= seen.min() <= seen.max() < count
+    ):
+        raise ValueError(
+            f"seen_by is {seen.dtype} of shape {seen.shape}; pass ({num_places}, k) columns of the {count} predictors, "
+            "padded with -1."
+        )
+    return seen.reshape(num_places, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class _StageFit:
+    """One variable's two stages: for a step with no past, and for all others."""
+
+    task: Task
+    opening: Stencil
+    stencil: Stencil
+    options: Options
+    step: float
+
+    @property
+    def opening_task(self) -> Task:
+        """Any step can teach what one with no past looks like."""
+        rows = np.flatnonzero(self.task.reader.record.counts)
+        return replace(self.task, rows=rows[evenly_spaced(len(rows), _OPENING_ROWS)])
+
+    @property
+    def shrinks(self) -> bool:
+        shrink = self.options.shrink
+        return len(self.task.rows) < _FEW_ROWS if shrink is None else shrink
+
+    def run(self, *, plain: bool = False) -> tuple[FittedStage, FittedStage]:
+        """With `plain`, leave out the terms that can make a series unstable."""
+        kriging = Kriging.fit(self.task, self.stencil, self.step) if self.shrinks else None
+        required = [UPSTREAM] * (self.options.neighbors == "upstream")
+        banned = [UPSTREAM] * (self.options.neighbors == "resolution") + [
+            LAGS,
+            MEMORY,
+            f"{PROCESS} 0",
+            f"{PROCESS} 1",
+        ] * plain
+        terms, gains = choose_terms(self.task, self.stencil, kriging, required, banned)
+        later = fit_stage(self.task, self.stencil, kriging, terms, opening=False)
+        linear_terms = {term for term in terms if not term.startswith(PROCESS)}
+        opening = fit_stage(self.opening_task, self.opening, kriging, linear_terms, opening=True)
+        return opening, replace(later, gains=gains | later.gains)
