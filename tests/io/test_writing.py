@@ -91,7 +91,7 @@ def test_streaming_needs_no_more_memory_for_more(shared, tmp_path, monkeypatch):
         tracemalloc.stop()
         return peak
 
-    shared.sample(32, steps=50)
+    peak(128, 200)  # the first write imports modules and sizes the engine's scratch memory
     assert peak(128, 200) - peak(32, 50) < 0.25 * 128 * 200 * 20 * 8
 
 
