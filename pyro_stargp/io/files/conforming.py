@@ -55,7 +55,7 @@ def with_time_dimension(datasets: list[xr.Dataset]) -> list[xr.Dataset]:
 
 def in_one_calendar(datasets: list[xr.Dataset], paths: list[Path]) -> list[xr.Dataset]:
     """Return dates of one type. Those of one calendar come as NumPy's up to 2262, and as cftime's beyond."""
-    found = {}
+    found: dict[str | None, Path] = {}
     for dataset, path in zip(datasets, paths, strict=True):
         found |= {calendar_of(axis.values): path for axis in _dates(dataset).values()}
     if len(found) < 2:

@@ -112,7 +112,7 @@ def _refuse_copies(parts: list[Part]) -> None:
     if parts[0].values.chunks is not None:
         return
     dims = parts[0].values.dims
-    for one, *copies in _grouped(parts, lambda part: zlib.crc32(np.ascontiguousarray(part.values.transpose(*dims)))):
+    for one, *copies in _grouped(parts, lambda part: zlib.crc32(part.values.transpose(*dims).values.tobytes())):
         if copies and one.values.broadcast_equals(copies[0].values):
             raise ValueError(
                 f"{one} and {copies[0]} overlap and hold the same values, which would count twice; name one"
