@@ -23,7 +23,7 @@ def merge_starts(dataset: xr.Dataset, *, replicate: str | None = None, time: str
     leads = [time] if time in data.dims else [dim for dim in others if is_lead(data, dim, or_time=True)]
     if len(starts) == len(members) == 1 and leads and data.sizes[starts[0]] > 1 and data.sizes[members[0]] > 1:
         dataset = _stack(dataset, starts[0], members[0], replicate if replicate in starts else members[0])
-    return _with_valid_times(dataset, leads[0]) if len(leads) == 1 else dataset
+    return _with_valid_times(dataset, str(leads[0])) if len(leads) == 1 else dataset
 
 
 def start_phases(data: xr.DataArray, replicate: str | None, time: str | None, like: Clock | None = None) -> np.ndarray:

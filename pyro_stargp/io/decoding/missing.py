@@ -62,12 +62,12 @@ def without_invalid(data: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
             rules.append(("flag_values", lambda array: _among(array, flags, scale)))
             attrs = {key: value for key, value in attrs.items() if key not in FLAGS}
     for name, rule in rules:
-        if (number := np.count_nonzero(rule(seen))) or seen is not values:
+        if (number := int(np.count_nonzero(rule(seen)))) or seen is not values:
             notes += [f"{count(number, 'value')} equal to {name} as missing"] if seen is values else []
             seen, values = (masked(seen, rule),) * 2 if seen is values else (masked(seen, rule), masked(values, rule))
 
     ends = np.ravel(data.attrs.get("valid_range", ()))
-    given = list(ends) if len(ends) == 2 else [data.attrs.get(key) for key in VALID[:2]]
+    given: list[Any] = list(ends) if len(ends) == 2 else [data.attrs.get(key) for key in VALID[:2]]
     given = [np.ravel(end)[0] if np.asarray(end).dtype.kind in "iuf" else None for end in given]
     if any(end is not None for end in given):
         is_integer = all(end.dtype.kind in "iu" for end in given if end is not None)

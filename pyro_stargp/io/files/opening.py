@@ -56,7 +56,7 @@ def open_dataset(path: Path, group: str | None = None, *, var: str | None = None
         for name, variable in dataset.variables.items():
             if name not in dataset.indexes:
                 closing = _ClosingArray(variable.copy(deep=False), close, path)
-                variable._data = indexing.LazilyIndexedArray(closing)
+                variable._data = indexing.LazilyIndexedArray(closing)  # type: ignore[assignment]
     return dataset
 
 
@@ -116,7 +116,7 @@ def _open_grib(path: Path, var: str | None) -> xr.Dataset:
     import cfgrib
 
     # No index file is left beside the data, and a damaged message is an error where cfgrib would skip it.
-    options = {"indexpath": "", "errors": "raise"}
+    options: dict[str, Any] = {"indexpath": "", "errors": "raise"}
     try:
         try:
             return xr.open_dataset(path, engine="cfgrib", cache=False, decode_timedelta=True, **options)
