@@ -6,10 +6,13 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .._progress import progress_bar
 from .._threads import run_in_pieces, serial_libraries
 from ..margins.basis import Conditions
+from .members import Members
 
 Part, Result = TypeVar("Part"), TypeVar("Result")
 
@@ -28,6 +31,14 @@ class Workspace:
     def table(self, shape: tuple[int, int], dtype: Any) -> np.ndarray:
         """A new table of zeros."""
         return np.zeros(shape, dtype)
+
+    def members(self, y: Tensor, num_frames: int) -> Members:
+        """Replicates, kept as this workspace keeps its tables."""
+        return Members(y.contiguous(), num_frames)
+
+    def stack(self, variables: list[Tensor]) -> Tensor:
+        """Replicates of several variables as one tensor, whose last axis counts them."""
+        return torch.stack(variables, dim=-1)
 
     def map(self, function: Callable[[Part], Result], parts: Sequence[Part], name: str) -> list[Result]:
         """`function(part)` for each part."""

@@ -22,6 +22,8 @@ _SWEEPS = 6
 # A gap takes the value of one of the rows whose conditional means are this close in rank.
 _DONORS = 5
 _PAIRED_ROWS = 2000
+# The first draw goes through time, across the table's rows, so it works on copies of this many values at a time.
+_STRIP_VALUES = 2**21
 
 
 def fill_gaps(tasks: tuple[Task, Task], stencil: Stencil, gaps: np.ndarray) -> None:
@@ -92,8 +94,13 @@ def _run(
     order = np.argsort(parents[child, column], kind="stable")
     starts = np.searchsorted(parents[child, column][order], np.arange(len(parents) + 1))
     model = linear, lags, steady, starts, child[order], column[order]
-    if first:
-        _draw_forward(scores, gaps, parents, lags, linear, steady, rng)
+    step = max(_STRIP_VALUES // len(gaps), 1)
+    for start in range(0, gaps.shape[1], step) if first else ():
+        own, rows = slice(start, start + step), slice(max(start - 1, 0), start + step)
+        strip, missing = scores[:, rows].copy(), gaps[:, rows].copy()
+        missing[:, : start - rows.start] = False  # the step before is drawn already
+        _draw_forward(strip, missing, parents, lags, linear, steady[rows], rng)
+        scores[:, own] = strip[:, start - rows.start :]
     _find_residuals(scores, parents, lags, linear, steady, residuals)
     for _ in range(_SWEEPS):
         _sweep(scores, gaps, residuals, model, rng)
