@@ -25,12 +25,17 @@ _PIECE_VALUES = 2**17
 class Workspace:
     """Keeps tables in memory, and runs tasks on threads. A cluster keeps them in files, and runs tasks on its workers.
 
-    A task may read any part of a table, and write rows that no other task of the same call touches.
+    A task may read any part of a table, and write rows that no other task of the same call touches. It may be
+    run twice, if a worker is lost, so what it overwrites it reads from a `snapshot`.
     """
 
     def table(self, shape: tuple[int, int], dtype: Any) -> np.ndarray:
         """A new table of zeros."""
         return np.zeros(shape, dtype)
+
+    def snapshot(self, table: np.ndarray) -> np.ndarray:
+        """A table as it is now. Here no task runs twice, so the table itself will do."""
+        return table
 
     def members(self, y: Tensor, num_frames: int) -> Members:
         """Replicates, kept as this workspace keeps its tables."""

@@ -42,7 +42,8 @@ def fill_gaps(tasks: tuple[Task, Task], stencil: Stencil, gaps: np.ndarray) -> N
         return weights
 
     def sweep(linear: np.ndarray, seed: int, *, first: bool = False, last: bool = False) -> None:
-        run = partial(_run, task, parents, lags, linear, gaps, residuals, first, last and any(task.atoms))
+        before = workspace.snapshot(task.reader.scores(task.number))
+        run = partial(_run, task, before, parents, lags, linear, gaps, residuals, first, last and any(task.atoms))
         workspace.map(run, [seed], "Filling gaps")
 
     worst = max(np.count_nonzero(row) for row in gaps) / gaps.shape[1]
@@ -78,6 +79,7 @@ def _solve_pairs(task: Task, stencil: Stencil, rows: np.ndarray, sites: np.ndarr
 
 def _run(
     task: Task,
+    before: np.ndarray,
     parents: np.ndarray,
     lags: np.ndarray,
     linear: np.ndarray,
@@ -87,8 +89,8 @@ def _run(
     match: bool,
     seed: int,
 ) -> None:
-    scores, values = np.asarray(task.reader.scores(task.number)), task.reader.values(task.number)
-    gaps, residuals, rng = np.asarray(gaps), np.asarray(residuals), np.random.default_rng(seed)
+    scores, values = task.reader.scores(task.number), task.reader.values(task.number)
+    scores[:], rng = before, np.random.default_rng(seed)
     steady = (~task.reader.record.opens).astype(np.int64)
     child, column = np.nonzero(parents >= 0)
     order = np.argsort(parents[child, column], kind="stable")

@@ -51,7 +51,7 @@ class Reader:
         sources, modes = (self._score_rows[own], 0 * own) if scores else (part[own] for part in self._rows_and_modes)
         result = np.empty((*slots.shape, len(rows)))
         back = np.ascontiguousarray(self._back[:, rows])
-        _read(np.asarray(self.table), sources, modes, lags, back, result.reshape(-1, len(rows)))
+        _read(self.table, sources, modes, lags, back, result.reshape(-1, len(rows)))
         return result
 
     def summarize(self, number: int) -> float:

@@ -87,7 +87,8 @@ def standardize(
     record, shape = reader.record, (len(places.sites), len(reader.record))
     gaps = record.workspace.table(shape, bool) if any(counts.values()) else None
     skipped = gaps if margin.schedule is None else record.workspace.table(shape, bool)
-    work = partial(_standardize, reader, number, fit, margin, gaps, skipped)
+    loaded = replace(fit, table=record.workspace.snapshot(reader.values(number)), first=0)
+    work = partial(_standardize, reader, number, loaded, margin, gaps, skipped)
     tallies = np.hstack(record.workspace.map(work, record.pieces(shape[0]), "Standardising"))
     counts = counts | {"at the lower atom": int(tallies[0].sum()), "at the upper atom": int(tallies[2].sum())}
     sites, shares = places.sites, _shares(tallies, margin.link.limits)
