@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .fields import Emulator, split_record
     from .fitting import FitWarning, fit
     from .geometry import Scales, Structure, build_structure, estimate_scales, sphere_coordinates
-    from .inference import ConditionReparam, condition, forecast, score
+    from .inference import ConditionReparam, calibrate, condition, forecast, score
     from .io.tables import read_table, write_table
     from .margins.context import Context
 
@@ -37,6 +37,7 @@ __all__ = [
     "TransportMap",
     "__version__",
     "build_structure",
+    "calibrate",
     "condition",
     "estimate_scales",
     "fit",

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..margins.constants import on_device
 from ..margins.standardization import Standardization
 from ..regression import FactorCache, Prior, Regressions, Rows
 from .batching import broadcast_shapes
@@ -77,8 +78,8 @@ class Autoregression:
             table = torch.cat([table, table.new_zeros((window.future_size, table.shape[1]))])
         errors, log_scale = torch.zeros_like(table), table.new_zeros(table.shape[1])
         for placement in window.placements:
-            points = torch.as_tensor(placement.points, device=table.device)
-            known = torch.as_tensor(placement.known[..., None], device=table.device)
+            points = on_device(placement, "points", table.device)
+            known = on_device(placement, "known", table.device)[..., None]
             loc, scale = regressions[placement.block].predict(table, placement.shifts)
             # In place, since at a million values each temporary takes hundreds of megabytes.
             errors[points] = table[points].sub_(loc).div_(scale).masked_fill_(known, 0.0)
@@ -91,7 +92,7 @@ class Autoregression:
         table = torch.cat([past, innovations.new_zeros((len(innovations) + window.future_size, innovations.shape[1]))])
         for placement in window.placements:
             # Points outside the window are known, so any innovation will do for them.
-            own_rows = torch.as_tensor(placement.points - window.past_size, device=table.device)
+            own_rows = on_device(placement, "points", table.device) - window.past_size
             own_rows = own_rows.clamp(0, len(innovations) - 1)
             table = regressions[placement.block].draw(table, innovations[own_rows], placement.shifts, placement.known)
         return table[window.rows]
@@ -151,9 +152,12 @@ class Autoregression:
         self._forget_old_data()
         theta_version: Any = None
         if self.theta is not None and theta is not None:
-            # Values also reveal an update through `.data`, but reading them would stall a GPU.
-            on_cpu = theta.device.type == "cpu"
-            theta_version = theta.tolist() if on_cpu else [_version(value) for value in self.theta.as_dict().values()]
+            # Only the values reveal an update through `.data`. Reading them stalls a GPU, so nothing is kept for a θ
+            # that is being differentiated there, and numbers are compared as they are.
+            if theta.is_meta or (theta.requires_grad and not theta.is_cpu):
+                theta_version = object()
+            elif any(isinstance(value, Tensor) for value in self.theta.as_dict().values()):
+                theta_version = theta.tolist()
         # Tensors made in inference mode cannot enter a later backward pass.
         theta_version = (theta_version, torch.is_inference_mode_enabled())
         if theta_version != self._theta_version:

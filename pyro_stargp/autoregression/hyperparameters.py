@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields
 from numbers import Real
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
@@ -80,7 +81,9 @@ class Hyperparameters:
         values = self.as_dict().values()
         if device is None:
             device = next((value.device for value in values if isinstance(value, Tensor)), "cpu")
-        tensors = [torch.as_tensor(value, dtype=torch.float64, device=device) for value in values]
+        options: dict[str, Any] = {"dtype": torch.float64, "device": device}
+        # A number is filled in on the device, which unlike a copy does not wait for it.
+        tensors = [v.to(**options) if isinstance(v, Tensor) else torch.full((), float(v), **options) for v in values]
         return torch.stack(torch.broadcast_tensors(*tensors), dim=-1)
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Hyperparameters":

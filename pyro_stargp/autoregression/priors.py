@@ -67,7 +67,7 @@ def regression_prior(
         log_noise = _level_off(log_noise).logaddexp(log_linear.logaddexp(log_nonlinear) + _LOG_LEAST_NOISE_SHARE)
 
     def everywhere(value: float | Tensor) -> Tensor:
-        return torch.as_tensor(value, dtype=theta.dtype, device=theta.device).expand(log_spacing.shape)
+        return (theta.new_zeros(()) + value).expand(log_spacing.shape)
 
     return Prior(
         linear=has_inputs * torch.exp(log_linear - log_noise),
@@ -92,7 +92,7 @@ def gaussian_prior(weights: Tensor, variance: Tensor) -> Prior:
 
 def evidence_normalizer(prior: Prior, variant: Variant, num_rows: int) -> Tensor:
     """What the engines leave out of each evidence term: α log β + lgamma(α') − lgamma(α) − (n/2) log 2π."""
-    shape = torch.as_tensor(variant.prior_shape, dtype=prior.rate.dtype, device=prior.rate.device)
+    shape = prior.rate.new_zeros(()) + variant.prior_shape
     half_rows = variant.num_contrasts(num_rows) / 2
     return shape * prior.rate.log() + (shape + half_rows).lgamma() - shape.lgamma() - half_rows * math.log(2 * math.pi)
 

@@ -6,10 +6,10 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..geometry import Structure
+from ..margins.constants import on_device
 from ..regression import Design, Prior, Rows
 from .priors import Variant, gaussian_prior, regression_prior
 
@@ -28,6 +28,11 @@ class Block:
     rows: Rows | None = None
     theta_shift: np.ndarray | None = None
 
+    @property
+    def has_inputs(self) -> np.ndarray:
+        """Which regressions read anything."""
+        return (self.design.inputs[:, :1] >= 0).any(axis=1)
+
     def take(self, index: np.ndarray) -> "Block":
         """Some of the regressions."""
         weights = None if self.weights is None else self.weights[index]
@@ -39,18 +44,18 @@ class Block:
 
     def prior(self, theta: Tensor | None, variant: Variant, table: Tensor) -> Prior:
         """The regressions' priors under θ. Without θ they are the Gaussian autoregression itself."""
-        spacing = torch.tensor(self.spacing, device=table.device)
-        weights = None if self.weights is None else torch.as_tensor(self.weights, device=table.device)
+        spacing = on_device(self, "spacing", table.device)
+        weights = None if self.weights is None else on_device(self, "weights", table.device)
         if theta is None:
             assert weights is not None
             return gaussian_prior(weights, spacing)
         if self.theta_shift is not None:
-            theta = theta + torch.as_tensor(self.theta_shift, device=table.device)
+            theta = theta + on_device(self, "theta_shift", table.device)
         return regression_prior(
             theta,
             variant,
             log_spacing=spacing.log(),
-            has_inputs=torch.as_tensor((self.design.inputs[:, :1] >= 0).any(axis=1), device=table.device),
+            has_inputs=on_device(self, "has_inputs", table.device),
             weights=weights,
             num_rows=self.num_rows(table.shape[1]),
         )

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..geometry import Structure
+from ..margins.constants import on_device
 from .autoregression import Autoregression
 from .batching import apply_by_element, broadcast_shapes, number_elements
 from .checks import check_can_extend, check_comes_first, check_trailing_shape
@@ -91,6 +92,9 @@ class AutoregressiveTransform(Triangular):
     def is_gaussian(self) -> bool:
         return self.theta is None
 
+    def mask(self, device: torch.device) -> Tensor:
+        return self.window.mask(device).view(self.shape)
+
     def standardize(self, y: Tensor) -> Tensor:
         table = self.window.units.to_table(y.reshape(-1, *self.shape))
         return (table * self.window.mask(y.device)).T.reshape(y.shape)
@@ -100,7 +104,7 @@ class AutoregressiveTransform(Triangular):
         return self.window.units.from_table(table, self.shape).reshape(u.shape)
 
     def log_stretch(self, u: Tensor) -> Tensor:
-        return torch.as_tensor(np.log(np.where(self.modelled, self.window.units.scale, 1.0)), device=u.device)
+        return on_device(self.window, "log_scale", u.device)
 
     def linearize(self) -> LinearMap:
         if self.batch_shape.numel() != 1:

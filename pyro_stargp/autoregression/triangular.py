@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from ..geometry import Structure
+from ..margins.limits import Atoms
 from .batching import broadcast_shapes
 from .guards import outside_compiler
 from .hyperparameters import Hyperparameters
@@ -26,6 +27,8 @@ class Triangular(Transform, ABC):
     """
 
     bijective = True
+    # Whether `log_terms` is there, and nothing depends on how far past an atom a value lies.
+    has_log_terms = False
 
     @property
     @abstractmethod
@@ -77,6 +80,40 @@ class Triangular(Transform, ABC):
         """Whether `linearize` is exact, and y is affine in u."""
         return False
 
+    @property
+    def atoms(self) -> Atoms | None:
+        """Its atoms, if the map holds its own bounds. Otherwise a marginal and a `CensoredMap` around it do."""
+        return None
+
+    @property
+    def orders(self) -> list[tuple[int, int]]:
+        """Pairs of variables, by their index on the last axis, of which the first never lies below the second."""
+        return []
+
+    def snap(self, y: Tensor) -> Tensor:
+        """Put on its bound each value that only rounding has moved off an atom, or past a bound."""
+        return y
+
+    def strays(self, y: Tensor) -> Tensor:
+        """Which values of fields (..., *frame), as they are seen, lie past the map's own bounds or break an order."""
+        return torch.zeros_like(y, dtype=torch.bool)
+
+    def check_range(self, y: Tensor) -> None:
+        """Refuse fields with such values."""
+        if (strays := self.strays(y.detach())).any():
+            raise ValueError(
+                f"the value {float(y[strays][0]):.6g} lies beyond a bound, or below a variable that it must stay "
+                "above: correct it, mark it as missing with NaN, or fit with wider `bounds`"
+            )
+
+    def mask(self, device: torch.device) -> Tensor:
+        """`modelled` as a tensor."""
+        return torch.as_tensor(self.modelled, device=device)
+
+    def log_terms(self, u: Tensor) -> Tensor:
+        """Each value's log density in u given the earlier ones or, past an atom, its log chance of lying there."""
+        raise NotImplementedError
+
     __call__ = outside_compiler(Transform.__call__)
     _inv_call = outside_compiler(Transform._inv_call)
 
@@ -91,7 +128,7 @@ class Triangular(Transform, ABC):
     inverse_shape = forward_shape
 
     def log_abs_det_jacobian(self, z: Tensor, y: Tensor) -> Tensor:
-        counted = torch.as_tensor(self.modelled, device=z.device)
+        counted = self.mask(z.device)
         log_normal = student_log_prob(z.double(), torch.inf).where(counted, 0.0).flatten(-self.event_dim).sum(dim=-1)
         return (log_normal - self.log_prob(y.double())).to(y.dtype)
 

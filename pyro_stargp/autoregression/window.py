@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..margins.constants import on_device
 from ..margins.standardization import Standardization
 from .recipe import Recipe
 
@@ -83,13 +84,18 @@ class Window:
         return tuple(placements)
 
     @cached_property
+    def log_scale(self) -> np.ndarray:
+        """log ∂y/∂u of each value, and 0 where it is not modelled."""
+        return np.log(np.where(self.modelled, self.units.scale, 1.0))
+
+    @cached_property
     def log_jacobian(self) -> float:
         """log |∂y/∂u| of the standardisation, over the modelled values."""
         return float(np.log(np.broadcast_to(self.units.scale, self.shape)[self.modelled]).sum())
 
     def mask(self, device: torch.device) -> Tensor:
         """`modelled` as a column, to go with a table of the window's values."""
-        return torch.as_tensor(self.modelled.reshape(-1, 1), device=device)
+        return on_device(self, "modelled", device).reshape(-1, 1)
 
     def _shifts(self, block: int) -> np.ndarray:
         return self.recipe.shifts(block, self.start, self.stop, self.origin)

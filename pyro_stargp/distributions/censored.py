@@ -16,7 +16,7 @@ from ..hidden.annealing import integrate_hidden
 from ..hidden.field import LatentField
 from ..hidden.past import complete_past, continue_past
 from ..margins.context import Context
-from ..margins.limits import UNLIMITED, Limits, interval
+from ..margins.limits import NOISE, UNLIMITED, Atoms, Limits, interval
 from ..margins.marginals import Marginal
 from .moments import Opaque
 from .scaled import ScaledMap
@@ -156,9 +156,23 @@ class CensoredMap(Opaque):
         """The distribution of `factor` times the field, as a likelihood. Values at an atom take no Jacobian."""
         return ScaledMap(self, factor)
 
+    def divide(self, value: Tensor, factor: Tensor) -> Tensor:
+        """The field that `scaled(factor)` shows as `value`. Whether a trace of rain is dry must not depend on that."""
+        atoms = self._atoms
+        trace = value.new_tensor(np.where(atoms.lower == 0, NOISE * atoms.scale, -np.inf))
+        return (value / factor).clamp(min=1.001 * trace).where(value > trace, value)
+
     def has_density(self, value: Tensor) -> Tensor:
         """Which of a field's values count in `log_prob` by a density, and not by a probability or not at all."""
-        return self.latent.has_density(value) & ~self.limits.at_atom(value)
+        atoms = self._atoms
+        low, high = (
+            value.new_tensor(end) for end in (atoms.lower + NOISE * atoms.scale, atoms.upper - NOISE * atoms.scale)
+        )
+        return self.latent.has_density(value) & (value > low) & (value < high)
+
+    @property
+    def _atoms(self) -> Atoms:
+        return self.latent.triangular.atoms or Atoms.of((self.limits,))
 
     def with_given(self, given: Context | Tensor) -> "CensoredMap":
         """The distribution over the time steps of other covariates or predictors."""
@@ -199,7 +213,7 @@ def open_limits(field: TransportMap) -> Limits:
 def latent_field(field: TransportMap | CensoredMap) -> LatentField:
     """A distribution as the parts with which hidden values are worked out."""
     latent, limits = split_limits(field)
-    return LatentField(latent.triangular, latent.marginal, limits)
+    return LatentField(latent.triangular, latent.marginal, latent.triangular.atoms or limits)
 
 
 def unbatched(field: LatentField) -> LatentField:

@@ -40,13 +40,11 @@ class HurdleMap(CensoredMap):
         """The closed interval between each variable's bounds."""
         if not self._triangular.model.has_variable_axis:
             return super().support
-        return constraints.independent(constraints.interval(*self._ends(atoms=False)), self.event_dim)
+        return constraints.independent(constraints.interval(*self._ends()), self.event_dim)
 
     def clamp(self, latent: Tensor) -> Tensor:
         """Turn a draw of `latent` into the field that is seen."""
-        if not self._triangular.model.has_variable_axis:
-            return super().clamp(latent)
-        return latent.clamp(*(end.to(latent.dtype) for end in self._ends(atoms=True)))
+        return self._atoms.clamp(latent)
 
     @guards.outside_compiler
     def log_prob(self, value: Tensor) -> Tensor:
@@ -60,12 +58,6 @@ class HurdleMap(CensoredMap):
         log_prob = self._triangular.log_prob_seen(value)
         return log_prob.expand(torch.broadcast_shapes(log_prob.shape, self.batch_shape))
 
-    def has_density(self, value: Tensor) -> Tensor:
-        """Which of a field's values count in `log_prob` by a density, and not by a probability or not at all."""
-        lower, upper = self._ends(atoms=True)
-        snapped = self._triangular.snap(value)
-        return self.latent.has_density(value) & (snapped > lower) & (snapped < upper)
-
     def prefix_condition(self, past: Tensor) -> CensoredMap:
         """The distribution of the remaining times, given the first ones. It is exact unless the past has gaps."""
         past = checks.as_values(past, "past")
@@ -76,9 +68,9 @@ class HurdleMap(CensoredMap):
     def __repr__(self) -> str:
         return f"HurdleMap(batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)})"
 
-    def _ends(self, *, atoms: bool) -> tuple[Tensor, Tensor]:
-        """Each variable's bounds, or only those with an atom; infinite where there is none."""
-        ends = [own.atoms if atoms else (own.lower, own.upper) for own in self._triangular.limits]
+    def _ends(self) -> tuple[Tensor, Tensor]:
+        """Each variable's bounds; infinite where there is none."""
+        ends = [(own.lower, own.upper) for own in self._triangular.limits]
         table = [[-math.inf if lower is None else lower, math.inf if upper is None else upper] for lower, upper in ends]
         lower, upper = torch.tensor(table, dtype=torch.float64, device=self._triangular.device).T
         return lower, upper

@@ -55,14 +55,15 @@ class ScaledMap(Opaque):
         value = checks.as_values(value, "value")
         checks.check_trailing_shape(value, self.event_shape, "value")
         factor = self.factor.to(value)
-        log_jacobian = factor.log().where(self.field.has_density(value.detach() / factor.detach()), 0.0)
-        return self.field.log_prob(value / factor) - log_jacobian.flatten(-self.event_dim).sum(dim=-1)
+        divided = self.field.divide(value, factor)
+        log_jacobian = factor.log().where(self.field.has_density(divided.detach()), 0.0)
+        return self.field.log_prob(divided) - log_jacobian.flatten(-self.event_dim).sum(dim=-1)
 
     def prefix_condition(self, past: Tensor) -> "ScaledMap":
         """The distribution of the remaining times, given the first ones."""
         axis = -self.event_dim
         before, after = self.factor.tensor_split([past.shape[axis]], dim=axis)
-        return ScaledMap(self.field.prefix_condition(past / before.to(past)), after)
+        return ScaledMap(self.field.prefix_condition(self.field.divide(past, before.to(past))), after)
 
     def expand(self, batch_shape: Iterable[int], _instance: None = None) -> "ScaledMap":  # type: ignore[override]
         """The same distribution with a larger batch shape."""

@@ -12,7 +12,6 @@ from torch.distributions import constraints
 
 from ..autoregression import checks, guards
 from ..autoregression.recipe import Block
-from ..regression import Design
 
 if TYPE_CHECKING:
     from .integrated import IntegratedTransportMap
@@ -74,7 +73,5 @@ class PointTerms(TorchDistribution):
 
 def _compact(block: Block) -> tuple[np.ndarray, Block]:
     """The points that a block touches, and the block on a table that holds only those."""
-    targets, inputs = block.design.targets, block.design.inputs
-    points = np.union1d(targets, inputs[inputs >= 0])
-    design = Design(np.searchsorted(points, targets), np.where(inputs >= 0, np.searchsorted(points, inputs), -1))
+    design, points = block.design.compact()
     return points, Block(design, block.spacing)

@@ -15,7 +15,7 @@ from ..autoregression.triangular import Triangular
 
 
 class FieldSupport(constraints.Constraint):
-    """Fields whose values all lie in the range of the marginal transform."""
+    """Fields whose values all lie within the map's bounds, and in the range of the marginal transform."""
 
     def __init__(self, triangular: Triangular, marginal: Transform | None) -> None:
         self.triangular, self.marginal = triangular, marginal
@@ -23,7 +23,10 @@ class FieldSupport(constraints.Constraint):
         self._values = constraints.real if marginal is None else marginal.codomain
 
     def check(self, value: Tensor) -> Tensor:
-        return self._values.check(value).flatten(-self.event_dim).all(dim=-1)
+        inside = self._values.check(value)
+        if (atoms := self.triangular.atoms) is not None and self.marginal is None:
+            inside = inside & ~self.triangular.strays(atoms.clamp(value.detach()))
+        return inside.flatten(-self.event_dim).all(dim=-1)
 
     def __repr__(self) -> str:
         return f"FieldSupport({self._values}, shape={self.triangular.shape})"

@@ -192,7 +192,7 @@ class TransportMap(dist.TransformedDistribution):
         else:
             data = value.double().where(~value.isnan(), torch.nan)  # No gradient flows back to a masked member's NaN.
             latent = self.marginal.inv(data)
-            counted = torch.as_tensor(self.modelled, device=value.device)
+            counted = self.triangular.mask(value.device)
             stretch = self.marginal.log_abs_det_jacobian(latent, data).where(counted, 0.0)
             log_prob = (self.triangular.log_prob(latent) - stretch.flatten(-self.event_dim).sum(dim=-1)).to(value.dtype)
         return log_prob.expand(torch.broadcast_shapes(log_prob.shape, self.batch_shape))
@@ -249,9 +249,13 @@ class TransportMap(dist.TransformedDistribution):
         """The distribution of `factor` times the field, as a likelihood. Constants and copies take no Jacobian."""
         return ScaledMap(self, factor)
 
+    def divide(self, value: Tensor, factor: Tensor) -> Tensor:
+        """The field that `scaled(factor)` shows as `value`."""
+        return value / factor
+
     def has_density(self, value: Tensor) -> Tensor:
         """Which of a field's values count in `log_prob` by a density."""
-        return torch.as_tensor(self.modelled, device=value.device)
+        return self.triangular.mask(value.device)
 
     def with_given(self, given: Context | Tensor) -> "TransportMap":
         """The distribution over the time steps of other covariates or predictors. It is differentiable in them.
@@ -300,3 +304,5 @@ class TransportMap(dist.TransformedDistribution):
             checks.check_finite(values, name, "fill masked members with any finite value; for gaps use sg.score")
             if self.marginal is not None and not self.marginal.codomain.check(values).all():
                 raise ValueError(f"{name} lies outside the support {self.marginal.codomain}; check its units.")
+            if (atoms := self.triangular.atoms) is not None and self.marginal is None:
+                self.triangular.check_range(atoms.clamp(values.detach()))

@@ -9,7 +9,7 @@ from torch.distributions import Transform
 
 from ..autoregression import checks
 from ..autoregression.triangular import Triangular
-from ..margins.limits import MISSING, OBSERVED, Limits
+from ..margins.limits import MISSING, OBSERVED, UNLIMITED, Atoms, Limits
 from .gaussian import SparseGaussian
 from .gibbs import Chains
 
@@ -19,7 +19,7 @@ class Reading:
     """What fields (B, *shape) say about the latent values behind them, as arrays on the CPU.
 
     Attributes:
-        latent: The latent value where it is observed, its limit where it is censored, 0 where it is missing.
+        latent: The latent value where it is observed, its limit where it is censored, NaN where it is missing.
         kinds: Which of those holds. Values that are not modelled count as observed.
         log_stretch: (B,), the marginal's log |dy/dx| summed over the observed values that count.
     """
@@ -40,7 +40,7 @@ class LatentField:
 
     triangular: Triangular
     marginal: Transform | None
-    limits: Limits
+    limits: Limits | Atoms
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -75,13 +75,28 @@ class LatentField:
         """y for x."""
         return self.limits.clamp(latent if self.marginal is None else self.marginal(latent))
 
+    @property
+    def scales(self) -> np.ndarray:
+        """The width of the bulk of each value's variable, as a flat field."""
+        return np.broadcast_to(self.limits.scale, self.shape).ravel()
+
+    def atoms(self, side: int) -> np.ndarray:
+        """Each value's atom on the lower side (−1) or on the upper (1), as a flat field; NaN where it has none."""
+        bounds = as_table(self.limits.clamp(self.fields(np.full((self.size, 1), side * np.inf))))[:, 0]
+        return np.where(np.isinf(bounds), np.nan, bounds)
+
     def read(self, values: Tensor, name: str) -> Reading:
         """Read fields (B, t, *rest) of the first times or of all, with NaN for a gap."""
-        data, limits = values.detach().cpu().numpy(), self.limits
-        if self.marginal is None and limits.lower is None and limits.upper is None and np.isfinite(data).all():
+        values, limits = values.detach(), self.limits
+        data = values.cpu().numpy()
+        if self.marginal is None and limits is UNLIMITED and np.isfinite(data).all():
             return Reading(data, np.broadcast_to(np.int8(OBSERVED), data.shape), np.zeros(len(data)))  # with no copy
         checks.check_finite(values.nan_to_num(0.0, torch.inf, -torch.inf), name, "mark a gap with NaN")
-        limits.check(np.fmin.reduce(data, None, initial=np.inf), np.fmax.reduce(data, None, initial=-np.inf))
+        if isinstance(limits, Limits):
+            limits.check(np.fmin.reduce(data, None, initial=np.inf), np.fmax.reduce(data, None, initial=-np.inf))
+        elif self.marginal is None:
+            self.triangular.check_range(values)
+            data = self.triangular.snap(values.double()).cpu().numpy()  # A bound need not be a float32 number.
         data, kinds = limits.censor(data)
         modelled = self.triangular.modelled[: data.shape[1]]
         log_stretch = np.zeros(len(data))
@@ -91,11 +106,11 @@ class LatentField:
             stretch = self.marginal.log_abs_det_jacobian(latent, given).cpu().numpy()
             log_stretch = np.where((kinds == OBSERVED) & modelled, stretch, 0.0).reshape(len(data), -1).sum(1)
             data = latent.cpu().numpy()
-        data[kinds == MISSING] = 0.0
+        data[kinds == MISSING] = np.where(np.broadcast_to(modelled, data.shape)[kinds == MISSING], np.nan, 0.0)
         return Reading(data, kinds * modelled, log_stretch)
 
     def standardized(self, reading: Reading, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Tables of u and of the kinds, with a column for each entry of `members`."""
+        """Tables of u, NaN at a gap, and of the kinds, with a column for each entry of `members`."""
         u = as_table(self.triangular.standardize(self.tensor(reading.latent[members])))
         return u, reading.kinds[members].reshape(len(members), -1).T
 

@@ -83,7 +83,7 @@ class Observations:
         An exact row fixes its one cell. A row that shows an atom, such as a total of 0 mm, fixes all its cells there.
         """
         known, rest = np.full(field.size, np.nan), self
-        atoms = [(side, _atoms(field, side)) for side in (-1, 1)]
+        atoms = [(side, field.atoms(side)) for side in (-1, 1)]
         # A gauge that reads below zero, by its error, shows a dry day. For a sum, only the atom itself does.
         forgiving = np.diff(self.operator.indptr) == 1
         while len(rest):
@@ -94,7 +94,7 @@ class Observations:
             known[cells] = np.bincount(cells, values)[cells] / np.bincount(cells)[cells]
             for side, bounds in atoms:
                 excess = side * (rest.values - operator @ bounds)
-                slack = NOISE * field.limits.scale * operator.sum(axis=1)
+                slack = NOISE * (operator @ field.scales)
                 shown = (excess >= -slack) & ((excess <= slack) | forgiving) & ~exact
                 shown &= np.minimum.reduceat(operator.data, first) > 0
                 cells = operator.indices[np.repeat(shown, counts)]
@@ -107,12 +107,6 @@ class Observations:
 
 def _data_at(field: LatentField, u: float) -> np.ndarray:
     return as_table(field.limits.clamp(field.unclamped(field.fields(np.full((field.size, 1), u)))))[:, 0]
-
-
-def _atoms(field: LatentField, side: int) -> np.ndarray:
-    """Each value's atom on the lower side (−1) or on the upper (1); NaN where it has none."""
-    bounds = as_table(field.limits.clamp(field.fields(np.full((field.size, 1), side * np.inf))))[:, 0]
-    return np.where(np.isinf(bounds), np.nan, bounds)
 
 
 def _as_matrix(operator: Any, shape: tuple[int, ...]) -> sparse.csr_array:

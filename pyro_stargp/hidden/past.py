@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from ..autoregression import checks
-from .field import LatentField
+from ..margins.limits import MISSING
+from .field import LatentField, Reading
+from .gaps import Gaps
+from .records import follow_record
 
 # Draws of a past come in groups with seeds of their own, so that a draw does not depend on how many follow it.
 _GROUP = 16
@@ -20,13 +23,16 @@ def continue_past(field: LatentField, past: Tensor, pieces: Iterator[Tensor], se
     """Map consecutive pieces of standard normals to what follows `past`, each draw from its own completion of it."""
     if (first := next(pieces, None)) is None:
         return
-    completed = complete_past(field, past, len(first), seed)
-    pieces, triangular = chain([first], pieces), field.triangular
-    if triangular.can_extend:
-        draws = triangular.resized(completed.shape[1] + 1).given(completed.squeeze(0)).stream(pieces)
+    past, pieces = _check(field, past, len(first)), chain([first], pieces)
+    if field.triangular.can_extend:
+        field = field.resized(past.shape[1] + 1)
+    if field.triangular.has_log_terms and len(past) == 1 and past.shape[1]:
+        # Only the last stretch of a long past is held once for each draw.
+        field, completed = follow_record(field, past[0], len(first), np.random.default_rng(seed))
     else:
-        draws = map(triangular.given(completed.squeeze(0)), pieces)
-    yield from map(field.to_data, draws)
+        completed = complete_past(field, past, len(first), seed)
+    future = field.triangular.given(completed.squeeze(0))
+    yield from map(field.to_data, future.stream(pieces) if future.can_extend else map(future, pieces))
 
 
 def complete_past(field: LatentField, past: Tensor, num_draws: int, seed: int) -> Tensor:
@@ -35,16 +41,14 @@ def complete_past(field: LatentField, past: Tensor, num_draws: int, seed: int) -
     Returns:
         (num_draws, t, *rest) in float64, or (1, t, *rest) where one past is given and nothing in it is hidden.
     """
-    past, num_axes = checks.as_values(past, "past"), len(field.shape)
-    checks.check_trailing_shape(past, field.shape[1:], "past")
-    if past.dim() < num_axes or past.shape[:-num_axes] not in ((), (1,), (num_draws,)):
-        raise ValueError(f"past has shape {tuple(past.shape)}; pass (times, ...), or one such past for each draw.")
-    past = past[None] if past.dim() == num_axes else past
+    past = _check(field, past, num_draws)
     num_frames = past.shape[1]
     field = field.resized(max(num_frames + 1, field.shape[0]))
     reading = field.read(past, "past")
-    if not reading.kinds.any():
+    if not (reading.kinds == MISSING if field.triangular.has_log_terms else reading.kinds).any():
         return field.tensor(reading.latent.astype(np.float64))
+    if field.triangular.has_log_terms:
+        return _fill_gaps(field.resized(num_frames), reading, num_draws // len(past), seed)
 
     field = field.resized(num_frames)
     model = field.gaussian()
@@ -58,3 +62,25 @@ def complete_past(field: LatentField, past: Tensor, num_draws: int, seed: int) -
         chains.run(model, _RECENT_SWEEPS, first=recent)
         groups.append(field.triangular.unstandardize(field.fields(chains.values)))
     return torch.cat(groups)[:num_draws]
+
+
+def _fill_gaps(field: LatentField, reading: Reading, count: int, seed: int) -> Tensor:
+    """`count` completions of each past."""
+    parts = []
+    for member, (latent, kinds) in enumerate(zip(reading.latent, reading.kinds, strict=True)):
+        if (kinds == MISSING).any():
+            gaps = Gaps(field, Reading(latent[None], kinds[None], reading.log_stretch[member, None]))
+            table = gaps.draw(count, np.random.default_rng([seed, member]))
+            parts.append(field.triangular.unstandardize(field.fields(table)))
+        else:
+            parts.append(field.tensor(latent).expand(count, *latent.shape))
+    return torch.cat(parts)
+
+
+def _check(field: LatentField, past: Tensor, num_draws: int) -> Tensor:
+    """The past with an axis of members."""
+    past, num_axes = checks.as_values(past, "past"), len(field.shape)
+    checks.check_trailing_shape(past, field.shape[1:], "past")
+    if past.dim() < num_axes or past.shape[:-num_axes] not in ((), (1,), (num_draws,)):
+        raise ValueError(f"past has shape {tuple(past.shape)}; pass (times, ...), or one such past for each draw.")
+    return past[None] if past.dim() == num_axes else past

@@ -13,7 +13,7 @@ from .._warn import warn
 from ..distributions.censored import CensoredMap, latent_field, random_seed
 from ..distributions.transport_map import TransportMap
 from ..hidden.covariance import conjugate_gradients, table_width
-from ..hidden.field import as_table
+from ..hidden.field import LatentField, as_table
 from ..hidden.observations import Observations
 from ..margins.limits import SLACK
 from . import refinement
@@ -119,7 +119,8 @@ def _reproduce(posterior: Posterior, u: np.ndarray) -> np.ndarray:
     def to_data(table: np.ndarray) -> np.ndarray:
         return as_table(field.limits.clamp(field.unclamped(field.fields(table))))
 
-    data, exact = to_data(u), rest.take(rest.noise == 0)
+    data = drawn = to_data(u)
+    exact = rest.take(rest.noise == 0)
     if len(exact):
         operator, down, up = exact.operator, np.abs(data - to_data(u - 1)), np.abs(to_data(u + 1) - data)
         room = np.minimum(down, up) * posterior.kriging.is_free[:, None]
@@ -131,16 +132,28 @@ def _reproduce(posterior: Posterior, u: np.ndarray) -> np.ndarray:
             lambda table: operator @ (room * (operator.T @ table)), scale.__mul__, misfit, tolerance, steps=100
         )
         data = data + room * (operator.T @ shares).clip(-1, None if (up >= down).all() else 1)
-    at_atom = ~np.isnan(posterior.known)
-    data[at_atom] = as_table(field.limits.clamp(field.fields(posterior.known[:, None])))[at_atom]
+    known = as_table(field.limits.clamp(field.fields(posterior.known[:, None])))
+    data = np.where(np.isnan(known), data, known)
+    _keep_orders(field, data, drawn, np.isnan(known))
     sources = field.triangular.sources
     return data if sources is None else data.reshape(-1, len(sources), u.shape[1])[:, sources].reshape(u.shape)
+
+
+def _keep_orders(field: LatentField, data: np.ndarray, drawn: np.ndarray, is_free: np.ndarray) -> None:
+    """Where one of two ordered variables was put past the other, as a maximum under its minimum, move the free one."""
+    data, drawn, is_free = (table.reshape(-1, field.shape[-1], table.shape[1]) for table in (data, drawn, is_free))
+    modelled = field.triangular.modelled.reshape(len(data), -1, 1)
+    for upper, lower in field.triangular.orders * len(field.triangular.orders):
+        gap = drawn[:, upper] - drawn[:, lower]
+        broken = (data[:, upper] < data[:, lower]) & modelled[:, upper] & modelled[:, lower]
+        np.copyto(data[:, lower], data[:, upper] - gap, where=broken & is_free[:, lower])
+        np.copyto(data[:, upper], data[:, lower] + gap, where=broken & is_free[:, upper] & ~is_free[:, lower])
 
 
 def _misses(posterior: Posterior, exact: Observations, data: np.ndarray) -> np.ndarray:
     """By how much the draws miss each exact observation, or 0 where that is negligible."""
     misfit, weights = np.abs(exact.operator @ data - exact.values[:, None]).max(axis=1), abs(exact.operator)
     allowed = _MISSED * np.abs(posterior.rows.slopes)
-    if posterior.field.limits.atoms != (None, None):
-        allowed = np.maximum(allowed, SLACK * posterior.field.limits.scale)
+    if posterior.field.limits.has_atoms:
+        allowed = np.maximum(allowed, SLACK * posterior.field.scales)
     return np.where(misfit <= weights @ allowed, 0.0, misfit)

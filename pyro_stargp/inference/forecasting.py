@@ -26,6 +26,7 @@ def forecast(
         seed: For the completion of the past.
 
     Example:
+        >>> import torch
         >>> import pyro_stargp as sg
         >>> structure = sg.build_structure(torch.rand(9, 2), torch.arange(4.0)[:, None], ordering="time")
         >>> field = sg.fit(structure, torch.randn(12, 4, 9), method="paper")

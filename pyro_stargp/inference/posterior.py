@@ -57,7 +57,7 @@ class Posterior:
 
         change = best_change = best_step = best = np.zeros_like(normals)
         least, damping = np.full(count, np.inf), np.ones(count)
-        passes = 0 if field.triangular.is_gaussian or field.limits.atoms == (None, None) else _PASSES
+        passes = _PASSES if field.limits.has_atoms and not field.triangular.is_gaussian else 0
         for remaining in range(passes, -1, -1):
             u = as_table(field.triangular.standardize(field.triangular(field.fields(normals + change))))
             innovations = prior.whiten @ u - change

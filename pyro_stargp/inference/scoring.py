@@ -9,6 +9,7 @@ from ..autoregression import checks
 from ..distributions.censored import CensoredMap, latent_field, unbatched
 from ..distributions.transport_map import TransportMap
 from ..hidden.annealing import integrate_hidden
+from ..hidden.records import score_records
 from ..margins.limits import MISSING
 
 
@@ -19,7 +20,8 @@ class Score:
     Args:
         log_prob: (B,), in float64: the log likelihood of what each field shows.
         num_values: (B,): the values that count, which leaves out gaps, constants and exact copies.
-        exact: False where a gap or a value at a bound makes `log_prob` an estimate, which errs low on average.
+        exact: False where a gap or a value at a bound makes `log_prob` an estimate. Under the default model for
+            time series only a gap does.
         normal_scores: (B, *field): independent standard normals if the distribution is right; NaN where a value does
             not count. At an atom they are randomised.
     """
@@ -55,6 +57,10 @@ def score(field: TransportMap | CensoredMap, values: Tensor, *, seed: int = 0) -
     if values.shape[1:] != field.event_shape or len(values) == 0:
         expected = ", ".join(map(str, field.event_shape))
         raise ValueError(f"values has shape {tuple(values.shape)}; pass one or more fields, as (members, {expected}).")
+    if latent.triangular.has_log_terms:
+        log_prob, normal_scores, exact = score_records(latent, values, seed)
+        num_values = torch.stack([member.isnan().logical_not_().count_nonzero() for member in normal_scores])
+        return Score(log_prob, num_values, exact, normal_scores)
     reading = latent.read(values, "values")
     log_prob, normal_scores = integrate_hidden(latent, reading, seed)
     counted = torch.as_tensor((reading.kinds != MISSING) & field.modelled, device=log_prob.device)

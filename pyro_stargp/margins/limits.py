@@ -35,6 +35,10 @@ class Limits:
         return self.lower if self.lower_atom else None, self.upper if self.upper_atom else None
 
     @property
+    def has_atoms(self) -> bool:
+        return self.lower_atom or self.upper_atom
+
+    @property
     def open_ends(self) -> tuple[float | None, float | None]:
         return None if self.lower_atom else self.lower, None if self.upper_atom else self.upper
 
@@ -108,3 +112,38 @@ for _registry in (biject_to, transform_to):
     _registry.register(
         _AtMost, lambda at_most, registry=_registry: registry(constraints.less_than(at_most.upper_bound))
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Atoms:
+    """The atoms of the variables along a field's last axis, or of its only variable, read as `Limits` reads them.
+
+    Attributes:
+        lower: Each variable's lower atom, or −∞.
+        upper: Its upper one, or ∞.
+        scale: The width of the bulk of its training data.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, variables: tuple[Limits, ...]) -> "Atoms":
+        lower = [own.lower if own.lower_atom else -math.inf for own in variables]
+        upper = [own.upper if own.upper_atom else math.inf for own in variables]
+        return cls(np.array(lower, float), np.array(upper, float), np.array([own.scale for own in variables]))
+
+    @property
+    def has_atoms(self) -> bool:
+        return bool(np.isfinite([self.lower, self.upper]).any())
+
+    def censor(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values in float64, and what is known of each. Those at an atom must be the atom itself."""
+        kinds = BELOW * (values <= self.lower).astype(np.int8) + ABOVE * (values >= self.upper).astype(np.int8)
+        kinds[np.isnan(values)] = MISSING
+        return values.astype(np.float64), kinds
+
+    def clamp(self, values: Tensor) -> Tensor:
+        """Move whatever lies past an atom onto it."""
+        return values.clamp(values.new_tensor(self.lower), values.new_tensor(self.upper)) if self.has_atoms else values

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .constants import on_device
+
 
 @dataclass(frozen=True, eq=False)
 class Standardization:
@@ -53,22 +55,21 @@ class Standardization:
     def to_table(self, fields: Tensor) -> Tensor:
         """Standardise fields (B, *field) into a new float64 table (values, B), with no other copy of them."""
         table = fields.new_empty((*fields.shape[1:], len(fields)), dtype=torch.float64).copy_(fields.movedim(0, -1))
-        table.sub_(_column(self.loc, table)).mul_(_column(self.inverse_scale, table))
+        table.sub_(self._column("loc", table)).mul_(self._column("inverse_scale", table))
         return table.flatten(end_dim=-2)
 
     def from_table(self, table: Tensor, shape: tuple[int, ...]) -> Tensor:
         """Turn a table (values, B) back into float64 fields (B, *shape), copies included."""
-        values = torch.addcmul(_column(self.loc, table), _column(self.scale, table), table.unflatten(0, shape))
+        values = torch.addcmul(self._column("loc", table), self._column("scale", table), table.unflatten(0, shape))
         if self.source is not None:
-            source = torch.as_tensor(self.source, device=table.device)
+            source = on_device(self, "source", table.device)
             values = values.flatten(end_dim=-2).unflatten(0, (-1, len(source)))[:, source].reshape(values.shape)
         return values.movedim(-1, 0)
+
+    def _column(self, name: str, like: Tensor) -> Tensor:
+        return on_device(self, name, like.device).unsqueeze(-1)
 
 
 def unit_standardization(num_axes: int) -> Standardization:
     """The standardisation that takes data as given."""
     return Standardization(np.zeros((1,) * num_axes), np.ones((1,) * num_axes))
-
-
-def _column(values: np.ndarray, like: Tensor) -> Tensor:
-    return torch.as_tensor(values, device=like.device).unsqueeze(-1)

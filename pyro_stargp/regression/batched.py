@@ -46,7 +46,7 @@ class BatchedEngine:
 
     @threaded_torch()
     def predict(self, values: Tensor, shifts: np.ndarray) -> tuple[Tensor, Tensor]:
-        cache_it, offsets = self.cache.room("predict", 1) > 0, self._to_device(shifts)
+        cache_it, offsets = self.cache.room("predict", 1) > 0, self._offsets(shifts)
 
         def of_chunk(chunk: Chunk) -> tuple[Tensor, Tensor]:
             return self._predict(chunk, self._read(values, chunk, offsets), cache_it)
@@ -75,7 +75,7 @@ class BatchedEngine:
 
     def _walk(self, values: Tensor, shifts: np.ndarray, known: np.ndarray) -> Iterator[tuple]:
         """Yield the predictions of each chunk in drawing order; the caller writes to `values` in between."""
-        cache_it, offsets = self.cache.room("draw", len(shifts)) > 0, self._to_device(shifts)
+        cache_it, offsets = self.cache.room("draw", len(shifts)) > 0, self._offsets(shifts)
         size = self._chunk_size(values.shape[1])
         for step in range(len(shifts)):
             for chunk in self._chunks(size, by_level=True):
@@ -130,6 +130,9 @@ class BatchedEngine:
     def _predict(self, chunk: Chunk, x: Tensor, cache_it: bool) -> tuple[Tensor, Tensor]:
         loc, scale = dense.predict(*self._factors(chunk, cache_it), x.flatten(1, 2))
         return loc.view(x.shape[:3]), scale.view(x.shape[:3])
+
+    def _offsets(self, shifts: np.ndarray) -> Tensor:
+        return self.design.remember((self.table.device, shifts.tobytes()), lambda: self._to_device(shifts))
 
     def _to_device(self, array: np.ndarray) -> Tensor:
         with torch.inference_mode(False):  # The design keeps some of these for later calls, which may need gradients.

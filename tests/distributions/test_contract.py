@@ -13,6 +13,7 @@ from pyro import poutine
 from torch.distributions import biject_to, transform_to
 
 import pyro_stargp as sg
+from tests.distributions.stand_in import DEVICE, StandIn
 
 TIMES, PLACES, MEMBERS = 4, 7, 8
 THETA = torch.tensor([-1.0, 0.1, -1.0, -0.2, -0.7, 0.3], dtype=torch.float64)
@@ -40,6 +41,16 @@ def fitted(data=lambda y: 288 + 3 * y, **options):
     return lambda device, backend: sg.fit(STRUCTURE, data(Y[0]).to(device), backend=backend, **options)
 
 
+SEASONS = torch.cos(2 * torch.pi * torch.arange(240)[:, None] / 12)
+
+
+def record(device, backend, data):
+    """The first steps of the default model of one long record."""
+    structure = sg.build_structure(SITES[:3], np.arange(len(SEASONS))[:, None], ordering="time", num_neighbors=5)
+    y = torch.randn(2, 1, len(SEASONS), 3, dtype=torch.float64, generator=seeded()).cumsum(-1)
+    return sg.fit(structure, data(y), period=12, backend=backend).extend(3).to(device)
+
+
 def given_past(name, past):
     return lambda device, backend: build(name, device, backend).prefix_condition(past.to(device))
 
@@ -53,6 +64,13 @@ MAPS = {
     "unshared": fitted(share=False),
     "gaussian": fitted(method="gaussian"),
     "marginal": fitted(torch.exp, method="paper", marginal="log"),
+    "seasonal": lambda device, backend: record(device, backend, lambda y: 288 + y[0] + 3 * SEASONS),
+    "variables": lambda device, backend: record(device, backend, lambda y: {"a": y[0], "b": (y[0] + y[1]) / 2}),
+    "spline": fitted(torch.exp, method="paper", marginal="flexible"),
+    "matern": lambda device, backend: sg.MaternMap(STRUCTURE, Y.new_ones(()).to(device), 0.5, 1.0, backend=backend),
+    "materns": lambda device, backend: sg.MaternMap(
+        STRUCTURE, 2.0, Y.new_tensor([0.3, 1.0]).to(device), 1.0, nugget=0.1, nu=0.5, backend=backend
+    ),
     "prefix": given_past("paper", 288 + Y[1, 0, :2]),
     "prefixes": given_past("shared", 288 + Y[1, :2, :1]),
     "shortened": lambda device, backend: (
@@ -64,15 +82,27 @@ JOINTS = {
     "joint": lambda device, backend: sg.IntegratedTransportMap(STRUCTURE, theta(device), 3, backend=backend),
     "joints": lambda device, backend: sg.IntegratedTransportMap(STRUCTURE, theta(device, True), 2, backend=backend),
 }
+HURDLES = {"rain": lambda device, backend: record(device, backend, lambda y: y[0].clamp(min=0))}
+# What a log_prob and its gradient still move: a θ that is a tensor there is read, and a batch is sorted by parameters.
+TRAFFIC = {"map": {"read-backs": 1}, "batched": {"read-backs": 6, "uploads": 2}}
+TRAFFIC |= {name: {"uploads": 2} for name in ("materns", "joints")}
+# Its log_prob is an estimate on the CPU, with no gradient.
+ESTIMATED = {"censored": fitted(lambda y: y.clamp(min=0), method="paper", bounds=(0, None))}
 
 
 @functools.cache
 def build(name, device, backend):
-    return (MAPS | JOINTS)[name](device, backend)
+    return (MAPS | JOINTS | HURDLES | ESTIMATED)[name](device, backend)
+
+
+@pytest.fixture(params=[*MAPS, *JOINTS, *HURDLES, *ESTIMATED])
+def d(request, device, backend):
+    torch.manual_seed(0)
+    return build(request.param, device, backend)
 
 
 @pytest.fixture(params=[*MAPS, *JOINTS])
-def d(request, device, backend):
+def exact(request, device, backend):
     torch.manual_seed(0)
     return build(request.param, device, backend)
 
@@ -102,9 +132,9 @@ def test_shapes(d, sample_shape, device):
     assert type(d).__name__ in repr(d)
 
 
-def test_a_batch_of_values_equals_a_loop(d):
-    values = d.sample((2,))
-    torch.testing.assert_close(d.log_prob(values), torch.stack([d.log_prob(value) for value in values]))
+def test_a_batch_of_values_equals_a_loop(exact):
+    values = exact.sample((2,))
+    torch.testing.assert_close(exact.log_prob(values), torch.stack([exact.log_prob(value) for value in values]))
 
 
 def test_expand(d):
@@ -135,15 +165,15 @@ def test_nested_plates_mask_and_to_event(d):
     torch.testing.assert_close(d.expand(log_prob.shape).to_event().log_prob(value), log_prob.sum())
 
 
-def test_masked_members_of_nan_leave_the_gradient_alone(d):
-    values = d.sample((2,))
+def test_masked_members_of_nan_leave_the_gradient_alone(exact):
+    values = exact.sample((2,))
     values[1] = torch.nan
-    keep = torch.tensor([True, False], device=values.device).reshape(2, *[1] * len(d.batch_shape))
+    keep = torch.tensor([True, False], device=values.device).reshape(2, *[1] * len(exact.batch_shape))
     with pytest.raises(ValueError, match="is nan"):
-        d.mask(keep).log_prob(values)
+        exact.mask(keep).log_prob(values)
     with pyro.validation_enabled(False):
-        (masked,) = torch.autograd.grad(d.mask(keep).log_prob(values.requires_grad_()).sum(), values)
-    (alone,) = torch.autograd.grad(d.log_prob(values[0]).sum(), values)
+        (masked,) = torch.autograd.grad(exact.mask(keep).log_prob(values.requires_grad_()).sum(), values)
+    (alone,) = torch.autograd.grad(exact.log_prob(values[0]).sum(), values)
     torch.testing.assert_close(masked, alone)
 
 
@@ -152,8 +182,8 @@ def test_a_value_of_the_wrong_shape_is_refused(d):
         d.log_prob(d.sample()[..., 1:])
 
 
-def test_gradient_of_log_prob(d):
-    assert_gradient_is_right(lambda value: d.log_prob(value).sum(), d.sample())
+def test_gradient_of_log_prob(exact):
+    assert_gradient_is_right(lambda value: exact.log_prob(value).sum(), exact.sample())
 
 
 def test_copies_have_the_same_density_and_draws(d):
@@ -167,24 +197,24 @@ def test_copies_have_the_same_density_and_draws(d):
         torch.testing.assert_close(other.log_prob(value), d.log_prob(value))
 
 
-def test_single_precision(d):
-    single = d.to(dtype=torch.float32)
+def test_single_precision(exact):
+    single = exact.to(dtype=torch.float32)
     value = single.sample()
     assert value.dtype == single.log_prob(value).dtype == torch.float32
-    torch.testing.assert_close(single.log_prob(value).double(), d.log_prob(value.double()), rtol=1e-3, atol=1e-2)
+    torch.testing.assert_close(single.log_prob(value).double(), exact.log_prob(value.double()), rtol=1e-3, atol=1e-2)
 
 
-def test_the_support_is_parameterized(d):
-    value = d.sample()
-    for transform in (biject_to(d.support), transform_to(d.support)):
+def test_the_support_is_parameterized(exact):
+    value = exact.sample()
+    for transform in (biject_to(exact.support), transform_to(exact.support)):
         torch.testing.assert_close(transform(transform.inv(value)), value)
-        assert d.log_prob(transform(torch.zeros_like(transform.inv(value)))).isfinite().all()
+        assert exact.log_prob(transform(torch.zeros_like(transform.inv(value)))).isfinite().all()
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
-def test_tracing_is_refused(d):
+def test_tracing_is_refused(exact):
     with pytest.raises(RuntimeError, match="jit_compile=False"):
-        torch.jit.trace(d.log_prob, d.sample())
+        torch.jit.trace(exact.log_prob, exact.sample())
 
 
 def test_round_trip_and_gradient_of_the_transform(field):
@@ -214,14 +244,37 @@ def test_densities_follow_from_the_jacobians(field):
     torch.testing.assert_close(bijection.log_abs_det_jacobian(u, value)[first], expected, rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", [*MAPS, *JOINTS])
-def test_hot_paths_stay_on_the_device_and_read_nothing_back(name, device):
-    """Meta tensors have no values, so any read raises, and so does mixing them with tensors left on the CPU."""
-    d = build(name, device, "torch").to("meta")
-    value = d.sample((2,)).requires_grad_()
-    (gradient,) = torch.autograd.grad(d.log_prob(value).sum(), value)
-    assert value.is_meta
-    assert gradient.is_meta
+@pytest.mark.parametrize("name", [*MAPS, *JOINTS, *HURDLES])
+def test_another_device_gives_the_same_numbers_and_keeps_its_constants(name):
+    local = build(name, torch.device("cpu"), "torch")
+    value = local.sample((2,)).requires_grad_()
+    expected = local.log_prob(value), *torch.autograd.grad(local.log_prob(value).sum(), value)
+    with StandIn() as stand_in, pyro.validation_enabled(False):
+        remote, value = local.to(DEVICE), value.detach().to(DEVICE).requires_grad_()
+        for _ in range(2):
+            stand_in.traffic.clear()
+            log_prob = remote.log_prob(value)
+            (gradient,) = torch.autograd.grad(log_prob.sum(), value)
+        traffic = dict(stand_in.traffic)
+        found, draws = (log_prob.detach().cpu(), gradient.cpu()), remote.sample((2,)).cpu()
+    torch.testing.assert_close(found, expected)
+    assert local.log_prob(draws).isfinite().all()
+    if name in ("shared", "seasonal", "variables", "prefixes", "extended", "rain"):
+        # The default model sends its calendar's harmonics and steps, which do not grow with the number of places.
+        assert traffic.pop("uploads") < 20
+    assert traffic == TRAFFIC.get(name, {})
+
+
+def test_an_update_of_theta_through_its_data_is_seen_on_another_device():
+    expected = sg.TransportMap(STRUCTURE, sg.Hyperparameters.from_tensor(THETA + 0.5), Y[0]).log_prob(Y[1, 0])
+    with StandIn():
+        values = THETA.to(DEVICE)
+        field = sg.TransportMap(STRUCTURE, sg.Hyperparameters.from_tensor(values), Y[0].to(DEVICE))
+        for _ in range(3):
+            field.log_prob(Y[1, 0].to(DEVICE))
+        values.data.add_(0.5)
+        found = field.log_prob(Y[1, 0].to(DEVICE)).cpu()
+    torch.testing.assert_close(found, expected)
 
 
 @pytest.mark.parametrize("name", [*MAPS, *JOINTS])
@@ -233,7 +286,9 @@ def test_the_engines_agree(name):
     torch.testing.assert_close(fast.log_prob(value), plain.log_prob(value), rtol=1e-3, atol=1e-2)
 
 
-@pytest.mark.parametrize("name", ["batched", "constant", "shared", "gaussian", "marginal"])
+@pytest.mark.parametrize(
+    "name", ["batched", "constant", "shared", "gaussian", "marginal", "matern", "seasonal", "rain"]
+)
 def test_the_density_is_that_of_the_past_times_that_of_the_rest(name, device, backend):
     field = build(name, device, backend)
     value = field.sample()

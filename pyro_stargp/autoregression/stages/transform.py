@@ -17,7 +17,7 @@ from ...geometry import Structure
 from ...margins.basis import Conditions
 from ...margins.constants import on_device
 from ...margins.context import Context
-from ...margins.limits import OBSERVED, Limits
+from ...margins.limits import OBSERVED, Atoms, Limits
 from ..batching import broadcast_shapes
 from ..checks import check_trailing_shape
 from ..guards import refuse_misaligned_draws, refuse_tracing
@@ -49,7 +49,7 @@ class StagedTransform(Triangular):
         backend: "torch" draws in torch; otherwise the vector engine does, on a CPU and where no gradient is needed.
     """
 
-    can_extend = True
+    can_extend = has_log_terms = True
 
     def __init__(self, model: StagedModel, dtype: torch.dtype, device: torch.device, backend: str = "auto") -> None:
         super().__init__()
@@ -89,6 +89,15 @@ class StagedTransform(Triangular):
     def limits(self) -> tuple[Limits, ...]:
         """Each variable's bounds."""
         return tuple(variable.margin.link.limits for variable in self.model.variables)
+
+    @property
+    def atoms(self) -> Atoms:
+        return Atoms.of(self.limits)
+
+    @property
+    def orders(self) -> list[tuple[int, int]]:
+        floors = (variable.margin.floor for variable in self.model.variables)
+        return [(number, floor.variable) for number, floor in enumerate(floors) if floor is not None]
 
     @cached_property
     def modelled(self) -> np.ndarray:
@@ -136,13 +145,20 @@ class StagedTransform(Triangular):
             y.shape
         )
 
-    def check_range(self, y: Tensor) -> None:
-        """Refuse fields with such values."""
-        if (strays := self.strays(y.detach())).any():
-            raise ValueError(
-                f"the value {float(y[strays][0]):.6g} lies beyond a bound, or below a variable that it must stay above: "
-                "correct it, mark it as missing with NaN, or fit with wider `bounds`"
-            )
+    @serial_libraries()
+    def log_terms(self, u: Tensor) -> Tensor:
+        fields, context, state = self._flatten(u)
+        parts = []
+        for steps, _, stretch in self._stretches(context, len(fields)):
+            values = self._split(fields[:, steps])
+            terms, _, state = density.evaluate(self.model.program, stretch, values, state, scores=False)
+            for number, (variable, (inner, kinds)) in enumerate(zip(self.model.variables, values, strict=True)):
+                if kinds is not None:  # Inside, from the inner score to u; at an atom, without the depth's density.
+                    change = (inner.square() - variable.at_sites(fields[:, steps, :, number]).square()) / 2
+                    change = change - _chances(variable, inner).inside
+                    terms[number] = terms[number] + change.where(kinds == OBSERVED, inner)
+            parts.append(self._spread(terms, stretch))
+        return torch.cat(parts, dim=1).reshape(self.forward_shape(u.shape))
 
     def log_prob_and_inverse(self, fields: Tensor) -> tuple[Tensor, Tensor]:
         log_prob, z, _ = self._evaluate(*self._flatten(fields), scores=True)

@@ -1,0 +1,99 @@
+"""The gaps in a stretch of one field, under a map that gives each value's own term of the density."""
+
+import numpy as np
+import torch
+from scipy import sparse, special
+from scipy.sparse.linalg import splu
+
+from ..margins.limits import MISSING, OBSERVED
+from .field import LatentField, Reading, as_table
+
+_LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
+
+
+class Gaps:
+    """The exact posterior q of the missing values under the map's Gaussian approximation g.
+
+    Nothing in such a map depends on how far past an atom a value lies, so g sees an observed one at its mean depth.
+
+    Args:
+        field: The map of the stretch, given what came before it.
+        reading: One field.
+    """
+
+    def __init__(self, field: LatentField, reading: Reading) -> None:
+        self.field, self.model = field, field.gaussian()
+        self._limits, self._kinds = field.standardized(reading, np.arange(1))
+        self._missing = np.flatnonzero(self._kinds == MISSING)
+        self._seen = np.where(self._kinds == MISSING, 0.0, self._limits)
+        at_atom = np.abs(self._kinds) == 1
+        side = self._kinds[at_atom]
+        self._seen[at_atom] = side * np.sqrt(2 / np.pi) / special.erfcx(side * self._limits[at_atom] / np.sqrt(2))
+
+        self._columns = self.model.whiten[:, self._missing]
+        precision = sparse.csc_array(self._columns.T @ self._columns)
+        # Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ.
+        self._factors = splu(precision, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        self._mean = self._seen.copy()
+        self._mean[self._missing] = -self._factors.solve(self._columns.T @ self.model.residuals(self._seen))
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """A table of completions. A column does not depend on how many follow it."""
+        table, columns = np.tile(self._mean, count), self._columns
+        rows, compact = np.unique(columns.indices, return_inverse=True)
+        pull = sparse.csr_array((columns.data, compact, columns.indptr), shape=(len(self._missing), len(rows)))
+        table[self._missing] += self._factors.solve(pull @ rng.standard_normal((count, len(rows))).T)
+        return table
+
+    def with_depths(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Completions whose observed atoms have random depths."""
+        return draw_depths(table, self._limits, self._kinds, rng)
+
+    def log_prob(self, table: np.ndarray) -> float:
+        """Estimate the log likelihood of the observed latent values from completions drawn here.
+
+            log p(observed) = log g(observed) + log E_q Π_i p_i / g_i
+
+        Over thousands of gaps, one mean of that product would rest on its largest draw and come out far too low. So
+        each factor goes to the gap that moves it most, and each gap's product has a mean of its own. That is exact
+        for gaps that lie apart, and where nothing at all is observed; in between it treats them as independent.
+        """
+        field, model = self.field, self.model
+        log_det = np.log(self._factors.U.diagonal()).sum()
+        gaussian = model.log_prob(self._mean)[0] + len(self._missing) * _LOG_ROOT_TAU - log_det / 2
+        stretch = field.triangular.log_stretch(field.fields(self._mean)).expand(1, *field.shape)
+
+        ratios = (as_table(field.triangular.log_terms(field.fields(table))) - self._gaussian_terms(table))[model.order]
+        _, groups = np.unique(self._owners(table)[model.order], return_inverse=True)
+        sums = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups))))) @ ratios
+        correction = torch.from_numpy(sums).logsumexp(dim=1).sub_(np.log(table.shape[1])).sum().item()
+        return gaussian + correction - as_table(stretch)[self._kinds == OBSERVED].sum()
+
+    def _gaussian_terms(self, table: np.ndarray) -> np.ndarray:
+        """log g_i. A missing value past an atom counts by the chance of that, as it does under the map."""
+        residuals, diagonal, missing = self.model.residuals(table), self.model.diagonal[:, None], self._missing
+        terms = np.log(diagonal, out=np.zeros_like(diagonal), where=diagonal > 0) - _LOG_ROOT_TAU - residuals**2 / 2
+        for side in (-1, 1) if self.field.limits.has_atoms else ():
+            limit = as_table(self.field.triangular.standardize(self.field.fields(self.field.atoms(side)[:, None])))
+            excess = side * (table[missing] - limit[missing])
+            chance = special.log_ndtr(excess * diagonal[missing] - side * residuals[missing])
+            terms[missing] = np.where(excess >= 0, chance, terms[missing])
+        return terms
+
+    def _owners(self, table: np.ndarray) -> np.ndarray:
+        """For each value, the gap that moves its residual most; itself if it is a gap, or if none does."""
+        influence = sparse.coo_array(abs(self._columns) @ sparse.diags_array(table[self._missing].std(axis=1)))
+        rising, owners = np.argsort(influence.data), np.arange(len(table))
+        owners[influence.row[rising]] = self._missing[influence.col[rising]]
+        owners[self._missing] = self._missing
+        return owners
+
+
+def draw_depths(table: np.ndarray, limits: np.ndarray, kinds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The table with each value at an atom drawn from the standard normal past its limit."""
+    limits, kinds, table = np.broadcast_to(limits, table.shape), np.broadcast_to(kinds, table.shape), table.copy()
+    at_atom = np.abs(kinds) == 1
+    side = kinds[at_atom]
+    log_tail = special.log_ndtr(-side * limits[at_atom]) - rng.exponential(size=len(side))
+    table[at_atom] = -side * special.ndtri_exp(log_tail)
+    return table

@@ -1,0 +1,112 @@
+"""Scoring and completing records of any length, a stretch of time steps at a time."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._progress import progress_bar
+from ..margins.limits import MISSING, OBSERVED
+from .field import LatentField, Reading, as_table
+from .gaps import Gaps, draw_depths
+
+# The values in a stretch: without gaps, and with them, where each has some fifty weights and many completions.
+_COMPLETE_VALUES, _GAPPY_VALUES = 2**21, 2**18
+# The gaps in a stretch. Their sparse factor grows faster than their number, and at this size takes under a second.
+_MOST_GAPS = 4000
+# A stretch starts again with this many of the last one's steps, so that their gaps are not taken for known.
+_OVERLAP = 2
+# Completions of a stretch: the most, and fewer where all of them together would pass so many values.
+_MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 32, 4, 2**24
+
+
+def score_records(field: LatentField, values: Tensor, seed: int) -> tuple[Tensor, Tensor, bool]:
+    """Return log likelihoods, normal scores (NaN where a value does not count), and whether all is exact."""
+    log_prob, scores = np.zeros(len(values)), torch.empty_like(values)
+    gaps = np.stack([_count_gaps(field, member) for member in values])
+    complete, rng = np.flatnonzero(~gaps.any(axis=1)), np.random.default_rng(seed)
+    batch = max(_COMPLETE_VALUES // field.size, 1)
+    groups = [complete[start : start + batch] for start in range(0, len(complete), batch)]
+    count = int(np.clip(_DRAWN_VALUES // field.size, _FEWEST_DRAWS, _MOST_DRAWS))
+    with progress_bar("Scoring", gaps.size) as bar:
+        for members in groups + list(np.flatnonzero(gaps.any(axis=1))[:, None]):
+            rest = field
+            for first, start, stop, keep in _stretches(field, gaps[members[0]]):
+                part = values[members, first:stop]
+                gain, latent, normals = _score_stretch(rest, part, count, rng)
+                if first < start:
+                    gain -= _score_stretch(rest, part[:, : start - first], count, rng)[0]
+                log_prob[members] += gain
+                scores[members, start:stop] = normals[:, start - first :].to(scores)
+                rest = _after(rest, latent[:, : keep - first]) if stop < field.shape[0] else rest
+                bar.update(len(members) * (stop - start))
+    return field.tensor(log_prob), scores, not gaps.any()
+
+
+def follow_record(field: LatentField, past: Tensor, count: int, rng: np.random.Generator) -> tuple[LatentField, Tensor]:
+    """Return the map from the last stretch of a past (t, *rest) on, and that stretch's completions: `count`, or one."""
+    for first, _, stop, keep in _stretches(field, _count_gaps(field, past)):
+        window = field.resized(stop - first)
+        reading, is_last = window.read(past[None, first:stop], "past"), stop == len(past)
+        latent = window.tensor(reading.latent).double()
+        if (reading.kinds == MISSING).any():
+            latent = window.triangular.unstandardize(window.fields(Gaps(window, reading).draw(count**is_last, rng)))
+        field = field if is_last else _after(field, latent[:, : keep - first])
+    return field, latent
+
+
+def _count_gaps(field: LatentField, record: Tensor) -> np.ndarray:
+    """The number of gaps at each time step."""
+    gaps = record.isnan().cpu().numpy()
+    gaps &= field.triangular.modelled[: len(record)]
+    return np.count_nonzero(gaps.reshape(len(record), -1), axis=1)
+
+
+def _stretches(field: LatentField, gaps: np.ndarray) -> Iterator[tuple[int, int, int, int]]:
+    """Where each stretch's overlap starts, where its own steps start and stop, and where the next overlap starts."""
+    frame, totals = field.size // field.shape[0], np.append(0, np.cumsum(gaps))
+    first = start = 0
+    while start < len(gaps):
+        clear, few = (int(np.searchsorted(totals, totals[first] + most, "right")) - 1 for most in (0, _MOST_GAPS))
+        stop = max(min(clear, start + _COMPLETE_VALUES // frame), min(few, start + _GAPPY_VALUES // frame))
+        stop = min(max(stop, start + 2 * _OVERLAP), len(gaps))
+        keep = stop - _OVERLAP if stop < len(gaps) and gaps[stop - _OVERLAP : stop].any() else stop
+        yield first, start, stop, keep
+        first, start = keep, stop
+
+
+def _after(field: LatentField, latent: Tensor) -> LatentField:
+    return replace(field, triangular=field.triangular.given(latent.squeeze(0)))
+
+
+def _score_stretch(
+    field: LatentField, values: Tensor, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, Tensor, Tensor]:
+    """The log likelihoods of the first steps, a completion, and its normal scores. Only one field may have gaps."""
+    field = field.resized(values.shape[1])
+    reading, triangular = field.read(values, "values"), field.triangular
+    if (reading.kinds == MISSING).any():
+        gaps = Gaps(field, reading)
+        table = gaps.draw(count, rng)
+        latent = triangular.unstandardize(field.fields(gaps.with_depths(table[:, :1], rng)))
+        log_prob, normals = np.array([gaps.log_prob(table)]), triangular.inv(latent)
+    else:
+        log_prob, latent, normals = _score_complete(field, reading, rng)
+    counted = field.tensor((reading.kinds != MISSING) & triangular.modelled)
+    return log_prob - reading.log_stretch, latent, normals.where(counted, torch.nan)
+
+
+def _score_complete(
+    field: LatentField, reading: Reading, rng: np.random.Generator
+) -> tuple[np.ndarray, Tensor, Tensor]:
+    triangular, latent = field.triangular, field.tensor(reading.latent).double()
+    if not reading.kinds.any():
+        log_prob, normals = triangular.log_prob_and_inverse(latent)
+        return log_prob.cpu().numpy(), latent, normals
+    limits, kinds = field.standardized(reading, np.arange(len(latent)))
+    u = field.fields(draw_depths(limits, limits, kinds, rng))
+    terms = as_table(triangular.log_terms(u)) - np.where(kinds == OBSERVED, as_table(triangular.log_stretch(u)), 0.0)
+    latent = triangular.unstandardize(u)
+    return terms.sum(axis=0), latent, triangular.inv(latent)
