@@ -14,7 +14,7 @@ from ...regression.simd.blocks import zero_lanes
 from ...regression.simd.cursors import cursor
 from ...regression.simd.functions import LOG2_E, exp2, if_less, sqrt
 from ...regression.simd.target import entry, formula, step
-from .law import HIGHEST, SIZE_FLOOR, SLOPE, SMALLEST_CHANCE
+from .law import HIGHEST, LARGEST_ERROR, SIZE_FLOOR, SLOPE, SMALLEST_CHANCE
 from .slots import FIRST_GIVEN, MEMORIES, ONE, ZERO, Block
 from .stage import ROOT, ROOT_FLOOR, SOFT_LIMIT, SPREAD
 
@@ -220,7 +220,7 @@ def _draw_plain(
         work[_ERROR, lane] = curve(stage.errors[site], series.values[lane, time, site])
     error = zero_lanes() + roughness * roughness * work[_ERROR]
     state[block.values + site] = mean + scale * error
-    state[block.errors + 1 + site] = sqrt(sqrt(error * error + SIZE_FLOOR))
+    state[block.errors + 1 + site] = _error_size(error)
     for lane in range(len(series.values)):
         series.values[lane, time, site] = state[block.values + site, lane]
 
@@ -245,7 +245,7 @@ def _draw_hurdle(
             series.values[lane, time, site] = math.log(lower / below if kind == BELOW else upper / above)
 
     error = zero_lanes() + roughness * roughness * work[_ERROR]
-    state[value], state[flag], state[size] = mean + scale * error, 1.0, sqrt(sqrt(error * error + SIZE_FLOOR))
+    state[value], state[flag], state[size] = mean + scale * error, 1.0, _error_size(error)
     for lane in range(len(series.values)):
         kind = series.kinds[lane, time, site]
         if kind == OBSERVED:
@@ -253,6 +253,12 @@ def _draw_hurdle(
             state[value, lane] = min(max(1 + SLOPE * state[value, lane], 0.0), HIGHEST)
         else:
             state[value, lane], state[flag, lane], state[size, lane] = HIGHEST * (kind == ABOVE), kind + 1.0, 1.0
+
+
+@formula
+def _error_size(error: Any) -> Any:
+    square = error * error + SIZE_FLOOR
+    return sqrt(sqrt(square / (1.0 + square * LARGEST_ERROR**-2)))
 
 
 @formula

@@ -24,8 +24,9 @@ LOG_NORMAL_PEAK = -0.5 * math.log(2 * math.pi)
 # As an input, an amount is 1 + SLOPE · u, as the cube root of a gamma variable nearly is, and 0 at the lower atom.
 # It is held under HIGHEST (u = 4), so that one downpour cannot run away, and it is HIGHEST at the upper atom.
 SLOPE, HIGHEST = 0.4, 2.6
-# An error's size is (error² + this)^¼: the root damps outliers, and this rounds off the cusp at 0 for samplers.
-SIZE_FLOOR = 0.1
+# An error's size is about its square root. The floor rounds off the cusp at 0 for samplers. The size levels off at
+# errors of this many times the usual, or one outlier would widen the next error, and that the next, without end.
+SIZE_FLOOR, LARGEST_ERROR = 0.1, float(__import__("os").environ.get("CAP", 4.0))
 SMALLEST_CHANCE = 1e-300
 
 
@@ -52,7 +53,7 @@ class Chances(NamedTuple):
         return self.inside.where(kinds == OBSERVED, self.lower.where(kinds == BELOW, self.upper))
 
     def merge(self, inner: Tensor, kinds: Tensor) -> Tensor:
-        """The normal score of the whole law, from the normal score of a value inside, or the depth of one at an atom."""
+        """The normal score under the whole law, from that of a value inside, or the depth of one at an atom."""
         is_inside = kinds == OBSERVED
         below = self.lower.exp() + self.inside.exp() * ndtr(inner)
         above = self.upper.exp() + self.inside.exp() * ndtr(-inner)
@@ -85,8 +86,9 @@ def as_inputs(u: Tensor, kinds: Tensor | None) -> list[Tensor]:
 
 
 def error_size(error: Tensor) -> Tensor:
-    """The size of (u − mean) / exp(log_scale), which is 1 on average."""
-    return (error.square() + SIZE_FLOOR).sqrt().sqrt()
+    """The size of (u − mean) / exp(log_scale), which is about 1 on average."""
+    square = error.square() + SIZE_FLOOR
+    return (square / (1 + square / LARGEST_ERROR**2)).sqrt().sqrt()
 
 
 def evaluate(

@@ -168,7 +168,7 @@ class StagedModel:
         return field(0)[..., None] if len(values) == 1 else torch.stack(list(map(field, range(len(values)))), dim=-1)
 
     def floor_of(self, variable: Variable, other_fields: Tensor) -> Tensor:
-        """What a variable stays above at its sites, from the other variable's (..., places); NaN where that is absent."""
+        """What a variable stays above at its sites, from the other one's (..., places); NaN where that is absent."""
         assert variable.margin.floor is not None
         other = self.variables[variable.margin.floor.variable]
         seen = other.margin.link.limits.clamp(other_fields)

@@ -6,6 +6,8 @@ moments a₁ to a₄ of its normal scores under q, each shrunk by how much it di
     curve(x) = q(h(x)),    h(x) ≈ x + a₁ + a₂ x + a₃ (x² − 1) + a₄ (x³ − 3x)
 """
 
+from itertools import pairwise
+
 import numpy as np
 import torch
 from scipy.special import ndtr
@@ -37,7 +39,7 @@ def pooled_curve(values: np.ndarray) -> np.ndarray:
 
 
 def tally(values: np.ndarray, curve: np.ndarray, weights: np.ndarray, folds: np.ndarray) -> np.ndarray:
-    """Sums (5, folds, nodes, sites) of 1 and of the four moments, from values (sites, rows) and weights (rows, nodes)."""
+    """Sums (5, folds, nodes, sites) of 1 and the four moments, from values (sites, rows), weights (rows, nodes)."""
     seen = np.isfinite(values)
     fine = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 29)
     z = np.interp(np.where(seen, values, 0.0), along(curve, fine), fine)
@@ -49,7 +51,7 @@ def tally(values: np.ndarray, curve: np.ndarray, weights: np.ndarray, folds: np.
 def fold_sums(terms: np.ndarray, weights: np.ndarray, folds: np.ndarray) -> np.ndarray:
     """Sums (..., folds, nodes, sites) of terms (..., sites, rows). `folds` never decreases."""
     edges = np.searchsorted(folds, np.arange(folds[-1] + 2))
-    sums = [terms[..., start:stop] @ weights[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
+    sums = [terms[..., start:stop] @ weights[start:stop] for start, stop in pairwise(edges)]
     return np.stack(sums, axis=-3).swapaxes(-1, -2)
 
 

@@ -107,7 +107,7 @@ def _first_occurrences(sample: np.ndarray) -> np.ndarray:
 
 
 def fit_predictors(values: Tensor, mean_basis: Basis, record: Record) -> Predictors:
-    """Standardise predictors (rows, g) on the basis of the field's own mean, so that their anomalies match the field's."""
+    """Standardise predictors (rows, g) on the basis of the field's own mean, so that the anomalies match."""
     values = values.double()
     centred = values - values.mean(dim=0)
     is_amount = (values.amin(dim=0) >= 0) & (centred.pow(3).mean(dim=0) > _SKEWED * centred.square().mean(dim=0) ** 1.5)

@@ -1,6 +1,7 @@
 """Calm days and rough ones: the size of an error, regressed on the mean sizes of several sets of earlier errors."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import nnls
@@ -105,7 +106,7 @@ def _sets(task: Task, opening: bool) -> tuple[np.ndarray, np.ndarray]:
         visible = sites.visible[:, :_NEAR_BEFORE]
         groups += [np.where(visible >= 0, size + visible, -1), np.full((len(sites), 1), 2 * size - 1)]
     slots, starts = np.hstack(groups) + 1, np.cumsum([0, *(group.shape[1] for group in groups)])
-    spans = [*zip(starts, starts[1:], strict=False), (1, min(1 + _NEAREST, starts[2]))]
+    spans = [*pairwise(starts), (1, min(1 + _NEAREST, starts[2]))]
     spans += [] if opening else [(starts[3], starts[3] + 1)]
     columns = np.arange(slots.shape[1])
     sets = np.array([(start <= columns) & (columns < stop) for start, stop in spans]) & (slots > 0)[:, None]
