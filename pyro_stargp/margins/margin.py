@@ -30,10 +30,30 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """The curve that gives a normal value its skewness and tails, as spline coefficients (nodes, sites or 1, grid)."""
+    """The curve that gives a normal value its skewness and tails.
+
+    Args:
+        nodes: The contexts at which it is tabulated.
+        coefficients: (nodes, sites or 1, grid) of its spline.
+        reins: How hard the far lower and upper tails are pulled in. Several rare errors together can carry a drawn
+            value much farther than a normal one ever goes.
+    """
 
     nodes: Nodes
     coefficients: np.ndarray
+    reins: tuple[float, float] = (0.0, 0.0)
+
+    def forward(self, u: Tensor, conditions: Conditions) -> Tensor:
+        """The anomaly."""
+        return spline.evaluate(self(conditions), spline.rein_in(u, self.reins) if any(self.reins) else u)[0]
+
+    def inverse(self, anomaly: Tensor, conditions: Conditions) -> tuple[Tensor, Tensor]:
+        """u, and d anomaly / du."""
+        u, slope = spline.invert(self(conditions), anomaly)
+        if not any(self.reins):
+            return u, slope
+        u, stretch = spline.let_out(u, self.reins)
+        return u, slope / stretch
 
     def __call__(self, conditions: Conditions) -> Tensor:
         """The coefficients (B, T, sites, grid); axes along which they do not vary have length 1."""
@@ -118,7 +138,7 @@ class Margin:
 
     def to_data(self, u: Tensor, kinds: Tensor | None, conditions: Conditions) -> Tensor:
         """The latent y, which lies past the bound at an atom."""
-        anomaly = u if self.shape is None else spline.evaluate(self.shape(conditions), u)[0]
+        anomaly = u if self.shape is None else self.shape.forward(u, conditions)
         y = self.link.forward(torch.addcmul(self.mean(conditions), self._log_scale(conditions).exp(), anomaly))
         limits = self.link.limits
         for kind, bound in zip((BELOW, ABOVE), limits.atoms, strict=True):
@@ -141,7 +161,7 @@ class Margin:
         log_scale = self._log_scale(conditions)
         u, log_stretch = (x - self.mean(conditions)) * torch.exp(-log_scale), log_scale + log_slope
         if self.shape is not None:
-            u, slope = spline.invert(self.shape(conditions), u)
+            u, slope = self.shape.inverse(u, conditions)
             log_stretch = log_stretch + slope.log()
         if kinds is None or depth is None:
             return u, None, log_stretch

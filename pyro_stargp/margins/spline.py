@@ -16,6 +16,8 @@ from torch import Tensor
 # Nothing is known of a distribution beyond 4.5 standard deviations, and finer steps would follow only noise.
 SPACING, REACH = 0.75, 4.5
 GRID = np.arange(-REACH, REACH + SPACING / 2, SPACING)
+# Trial draws check the tails to about here.
+REINED_FROM = 4.0
 
 
 def evaluate(coefficients: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,6 +38,22 @@ def invert(coefficients: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     # The root of the quadratic in the form that does not cancel; the square root is the slope there.
     slope = (rise.square() + 4 * bend * (y - centre)).sqrt()
     return (piece + 2 * (y - centre) / (rise + slope)) * SPACING - REACH, slope / SPACING
+
+
+def rein_in(x: Tensor, reins: tuple[float, float]) -> Tensor:
+    """The inverse of `let_out`: far tails grow only as a square root."""
+    excess, rein = _excess(x, reins)
+    return x + x.sign() * (2 * excess / (1 + (1 + 4 * rein * excess).sqrt()) - excess)
+
+
+def let_out(y: Tensor, reins: tuple[float, float]) -> tuple[Tensor, Tensor]:
+    """y ± rein · (how far y lies beyond ±REINED_FROM)², and its slope. Each tail has a rein of its own."""
+    excess, rein = _excess(y, reins)
+    return y + y.sign() * rein * excess.square(), 1 + 2 * rein * excess
+
+
+def _excess(x: Tensor, reins: tuple[float, float]) -> tuple[Tensor, Tensor]:
+    return (x.abs() - REINED_FROM).clamp(min=0), torch.full_like(x, reins[1]).masked_fill(x < 0, reins[0])
 
 
 def through(values: np.ndarray) -> np.ndarray:

@@ -62,6 +62,7 @@ def _arrays(stage: Stage, block: Block, centre: float) -> Arrays:
         checkpoints(block.num_sites),
         _plain(stage.inputs, np.int32),
         _plain(stage.pools.kinds, np.int32),
+        _plain(stage.pools.gains),
         _plain(used, np.int32),
         _plain(np.take_along_axis(pools, used, axis=1)),
         head(stage.mean),

@@ -33,6 +33,7 @@ class Arrays(NamedTuple):
     checkpoints: np.ndarray
     inputs: np.ndarray
     pool_kinds: np.ndarray
+    pool_gains: np.ndarray
     pool_inputs: np.ndarray  # (pools, k) positions among the inputs
     pool_weights: np.ndarray  # (pools, k), padded with 0
     mean: tuple[np.ndarray, np.ndarray]
@@ -144,11 +145,12 @@ def _read_features(stage: Arrays, site: int, state: Any, features: Any) -> None:
             value = inputs[stage.pool_inputs[pool, k]]
             part = zero_lanes() + stage.pool_weights[pool, k] * value
             mean, square = mean + part, square + part * value
+        if stage.pool_kinds[pool] == SPREAD:
+            mean = sqrt(square - mean * mean + ROOT_FLOOR)
+        mean = zero_lanes() + stage.pool_gains[pool] * mean
         if stage.pool_kinds[pool] == ROOT:
             features[1 + pool] = sqrt(mean + ROOT_FLOOR)
         else:
-            if stage.pool_kinds[pool] == SPREAD:
-                mean = sqrt(square - mean * mean + ROOT_FLOOR)
             features[1 + pool] = mean / sqrt(1.0 + mean * mean * SOFT_LIMIT**-2)
 
 

@@ -26,7 +26,7 @@ LOG_NORMAL_PEAK = -0.5 * math.log(2 * math.pi)
 SLOPE, HIGHEST = 0.4, 2.6
 # An error's size is about its square root. The floor rounds off the cusp at 0 for samplers. The size levels off at
 # errors of this many times the usual, or one outlier would widen the next error, and that the next, without end.
-SIZE_FLOOR, LARGEST_ERROR = 0.1, float(__import__("os").environ.get("CAP", 4.0))
+SIZE_FLOOR, LARGEST_ERROR = 0.1, 6.0
 SMALLEST_CHANCE = 1e-300
 
 

@@ -51,12 +51,14 @@ class Pools:
     """Nonlinear summaries of the inputs, the same for every site.
 
     Args:
-        weights: (pools, inputs), each row summing to 1.
+        weights: (pools, inputs); those of a SPREAD sum to 1.
         kinds: (pools,) ROOT, SOFT or SPREAD.
+        gains: (pools,) what each is multiplied by before it is bent, so that its usual size is 1.
     """
 
     weights: np.ndarray
     kinds: np.ndarray
+    gains: np.ndarray
 
     def features(self, inputs: Tensor) -> Tensor:
         """(sites, 1 + pools + inputs, rows), from inputs (sites, inputs, rows)."""
@@ -65,13 +67,23 @@ class Pools:
 
     def __call__(self, inputs: Tensor) -> Tensor:
         """(sites, pools, rows)."""
-        weights, pooled = on_device(self, "weights", inputs.device), []
-        for kind, mean, own, used in zip(self.kinds, (weights @ inputs).unbind(1), weights, self.weights, strict=True):
-            if kind == SPREAD:
-                reach = int(np.flatnonzero(used)[-1]) + 1
-                mean = (own[:reach] @ inputs[:, :reach].square() - mean.square() + ROOT_FLOOR).sqrt()
-            pooled.append((mean + ROOT_FLOOR).sqrt() if kind == ROOT else mean * (1 + (mean / SOFT_LIMIT) ** 2).rsqrt())
+        pooled = []
+        for kind, gain, summary in zip(self.kinds, self.gains.tolist(), self.summaries(inputs), strict=True):
+            gained = gain * summary
+            pooled.append(
+                (gained + ROOT_FLOOR).sqrt() if kind == ROOT else gained * (1 + (gained / SOFT_LIMIT) ** 2).rsqrt()
+            )
         return torch.stack(pooled, dim=1)
+
+    def summaries(self, inputs: Tensor) -> list[Tensor]:
+        """Each pool's weighted mean or spread (sites, rows)."""
+        reach = int(np.flatnonzero(self.weights.any(axis=0))[-1]) + 1
+        weights, inputs = on_device(self, "weights", inputs.device)[:, :reach], inputs[:, :reach]
+        means, squares = (weights @ inputs).unbind(1), inputs.square()
+        return [
+            (own @ squares - mean.square() + ROOT_FLOOR).sqrt() if kind == SPREAD else mean
+            for kind, mean, own in zip(self.kinds, means, weights, strict=True)
+        ]
 
 
 @dataclass(frozen=True, eq=False)

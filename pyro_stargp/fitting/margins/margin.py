@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from ...margins import spline
 from ...margins.basis import Basis, Nodes
 from ...margins.limits import BELOW, OBSERVED
 from ...margins.link import Link
@@ -116,29 +117,34 @@ class MarginFit:
         widening = _widening(sample, means, sample_scales[:, :1], record) if basis.response else 0.0
         return Margin(self.link, Field(basis, mean.T), Field(scale_basis, log_scale.T), None, widening, self.schedule)
 
-    def shape(self, margin: Margin, *, by_site: bool) -> Shape:
+    def shape(self, margin: Margin) -> Shape:
         """The shape of the anomalies under a margin that has none."""
         curve = shapes.pooled_curve(self.anomalies(margin, self.sample))
         weights = self.nodes(self.record.conditions)[0].numpy()
         count = partial(_tally_sites, self, margin, curve, weights)
-        sums = np.concatenate(self._map(count, "Fitting shapes"), axis=-1) if by_site else count(self.sample)
-        return Shape(self.nodes, shapes.local_curves(curve, sums, by_site=by_site, standard=True))
+        sums = np.concatenate(self._map(count, "Fitting shapes"), axis=-1)
+        return Shape(self.nodes, shapes.local_curves(curve, sums, standard=True))
 
     def is_shaped(self, margin: Margin) -> bool:
-        """Whether held-out stretches prefer the anomalies' own shape, by season, to the normal one."""
+        """Whether held-out stretches prefer the anomalies' own shape, by site and season, to the normal one."""
         anomalies, stretches = (
             self.anomalies(margin, self.sample),
             self.record.stretches(4 * (self.record.folds[-1] + 1)),
         )
         weights, losses = self.nodes(self.record.conditions)[0].numpy(), np.zeros((2, len(self.record)))
         for half in (stretches % 2 == 0, stretches % 2 == 1):
+            # Both laws take their mean and variance from the training half.
             training = np.where(half, np.nan, anomalies)
+            if not np.isfinite(training).any() or not (spread := np.nanstd(training)) > 0:
+                return False
+            standard = (anomalies - np.nanmean(training)) / spread
+            training = np.where(half, np.nan, standard)
             curve = shapes.pooled_curve(training)
             curves = shapes.local_curves(
-                curve, shapes.tally(training, curve, weights, self.record.folds), by_site=False
+                curve, shapes.tally(training, curve, weights, self.record.folds), standard=True
             )
-            held_out = torch.from_numpy(anomalies[:, half])
-            u, slope = shapes.spline.invert(torch.from_numpy(weights[half] @ curves[:, 0]), held_out)
+            held_out = torch.from_numpy(standard[:, half])
+            u, slope = spline.invert(torch.from_numpy(weights[half] @ curves.swapaxes(0, 1)), held_out)
             losses[:, half] = [(held_out.square() / 2).nansum(dim=0), (u.square() / 2 + slope.log()).nansum(dim=0)]
         return prefers(*(np.bincount(self.record.folds, loss) for loss in losses))
 

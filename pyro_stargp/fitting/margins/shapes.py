@@ -16,7 +16,7 @@ from ...margins import spline
 from ...margins.spline import GRID, SPACING
 
 # A quantile is trusted where this many values lie beyond it. Neighbours in space and time tell nearly the same.
-_TAIL_VALUES = 30
+_TAIL_VALUES = 10
 # No piece is flatter than this share of a straight line: tied values would otherwise make a spike in the density.
 _FLATTEST = 0.1
 # Moments count scores up to here, and bend the curve up to there, so that neither rests on a few values.
@@ -32,8 +32,8 @@ def pooled_curve(values: np.ndarray) -> np.ndarray:
         return GRID * (values.std() or 1.0) + values.mean() if len(values) else GRID.copy()
     quantiles = np.quantile(values, ndtr(GRID[known]))
     rises = np.maximum(np.diff(quantiles), _FLATTEST * SPACING * values.std())
-    # Past the data the tail keeps the mean slope of the last two pieces: the last alone is noisy.
-    ends = (rises[:2].mean(), rises[-2:].mean())
+    # Past the data the tail keeps its last slope. That is noisy, so a steep one is tempered by the one before.
+    ends = (min(rises[0], rises[:2].mean()), min(rises[-1], rises[-2:].mean()))
     curve = np.cumsum(np.pad(rises, (known[0] + 1, len(GRID) - 1 - known[-1]), constant_values=ends))
     return spline.through(curve - curve[len(GRID) // 2] + quantiles[len(known) // 2])
 

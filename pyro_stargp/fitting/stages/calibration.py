@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 
 from ...autoregression.stages import compiled
 from ...autoregression.stages.model import StagedModel
@@ -88,4 +89,12 @@ class TrialDraws:
         by_site = margin.has_atom and len(values) == len(self.model.variables[number].sites)
         normal = shapes.back_along(shapes.local_curves(curve, sums, by_site=by_site), spline.GRID)
         composed = normal if margin.shape is None else shapes.along(margin.shape.coefficients, normal)
-        return replace(margin, shape=Shape(nodes, spline.through(composed)))
+        return replace(margin, shape=Shape(nodes, spline.through(composed), _reins(values)))
+
+
+def _reins(values: np.ndarray) -> tuple[float, float]:
+    """Those that bring the farthest draws back to where a normal value gets once in ten such trials."""
+    finite = values[np.isfinite(values)]
+    allowed = max(-ndtri(0.1 / max(len(finite), 1)), spline.REINED_FROM + 1)
+    lower, upper = (max(end - allowed, 0.0) for end in (-finite.min(initial=0), finite.max(initial=0)))
+    return float(lower / (allowed - spline.REINED_FROM) ** 2), float(upper / (allowed - spline.REINED_FROM) ** 2)

@@ -10,6 +10,7 @@ from ..._warn import warn
 from ...autoregression.stages.model import StagedModel, cycles_of, given_inputs
 from ...autoregression.stages.program import Program
 from ...autoregression.stages.slots import FIRST_GIVEN, Slots
+from ...autoregression.stages.stage import Stage
 from ...distributions import FitSummary
 from ...geometry import Structure
 from ...geometry.frames import RepeatingStructure
@@ -28,10 +29,11 @@ from .gaps import fill_gaps
 from .gaussian import Kriging
 from .places import Places, Source
 from .reader import Reader
-from .stage import FittedStage, choose_terms, fit_stage
+from .stage import choose_terms, fit_stage
 from .stencil import LAGS, MEMORY, MOST_LAGS, PROCESS, UPSTREAM, Stencil, build_stencil
 from .summary import describe_as_theta, summarize
 from .task import Task
+from .terms import Terms
 from .variables import Standardized
 
 # With more rows than this, some twenty for each weight, kriging weights have nothing to add.
@@ -85,8 +87,8 @@ def fit_stages(
 
     first: dict = {name: tensor[: record.num_steps].clone() for name, tensor in rows.tensors.items()}
 
-    def assemble(stages: list[tuple[FittedStage, FittedStage]]) -> StagedModel:
-        openings, later = (tuple(pair[which].stage for pair in stages) for which in (0, 1))
+    def assemble(stages: list[tuple[Stage, Stage, Terms]]) -> StagedModel:
+        openings, later = tuple(own[0] for own in stages), tuple(own[1] for own in stages)
         num_lags = max(max(int(stage.inputs.max(initial=0)) // slots.width for stage in later), 1)
         return StagedModel(
             RepeatingStructure.like(structure),
@@ -118,7 +120,7 @@ def fit_stages(
         model,
         record,
         list(parts),
-        [pair[1] for pair in stages],
+        [own[2] for own in stages],
         chosen | ({"period": options.period} if options.period else {}),
     )
     if unstable:
@@ -158,7 +160,7 @@ def _fit_margins(
     fit = variables.margin_fit(reader, number, source, places, pool=pool)
     margin, kind = replace(fit.smooth(pool=pool), floor=floor), source.marginal
     if kind == "flexible" or (kind == "auto" and (margin.has_atom or fit.is_shaped(margin))):
-        margin = replace(margin, shape=fit.shape(margin, by_site=True))
+        margin = replace(margin, shape=fit.shape(margin))
     return variables.standardize(reader, number, source.name, places, fit, margin, counts), kind
 
 
@@ -207,18 +209,11 @@ class _StageFit:
         shrink = self.options.shrink
         return len(self.task.rows) < _FEW_ROWS if shrink is None else shrink
 
-    def run(self, *, plain: bool = False) -> tuple[FittedStage, FittedStage]:
-        """With `plain`, leave out the terms that can make a series unstable."""
+    def run(self, *, plain: bool = False) -> tuple[Stage, Stage, Terms]:
+        """The two stages, and the terms of the second. With `plain`, none that can make a series unstable."""
         kriging = Kriging.fit(self.task, self.stencil, self.step) if self.shrinks else None
         required = [UPSTREAM] * (self.options.neighbors == "upstream")
-        banned = [UPSTREAM] * (self.options.neighbors == "resolution") + [
-            LAGS,
-            MEMORY,
-            f"{PROCESS} 0",
-            f"{PROCESS} 1",
-        ] * plain
-        terms, gains = choose_terms(self.task, self.stencil, kriging, required, banned)
-        later = fit_stage(self.task, self.stencil, kriging, terms, opening=False)
-        linear_terms = {term for term in terms if not term.startswith(PROCESS)}
-        opening = fit_stage(self.opening_task, self.opening, kriging, linear_terms, opening=True)
-        return opening, replace(later, gains=gains | later.gains)
+        banned = [UPSTREAM] * (self.options.neighbors == "resolution") + [LAGS, MEMORY, PROCESS] * plain
+        terms = choose_terms(self.task, self.stencil, kriging, required, banned)
+        opening, _ = fit_stage(self.opening_task, self.opening, kriging, replace(terms, relevance=None), opening=True)
+        return opening, *fit_stage(self.task, self.stencil, kriging, terms, opening=False)

@@ -11,9 +11,9 @@ from ...geometry import Structure
 from ...regression import Design
 from ..dependence.matern import fit_matern, krige
 from ..sample import Sample, evenly_spaced
+from .design import Design as Columns
 from .heads import MEAN, Regression
 from .stencil import Stencil
-from .task import Design as Columns
 from .task import Task
 
 # Only proposals and pools rest on this fit, and it has fifty rows a weight by then.

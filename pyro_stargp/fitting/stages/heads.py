@@ -37,6 +37,7 @@ class Regression:
         family: MEAN for least squares, CHANCE for a logistic regression, SCALE for the logarithm of a mean size.
         weight: (sites, rows), 0 for a row that does not count.
         start: (sites, columns) the coefficients to shrink toward.
+        nugget: The share of each column that is taken to be noise.
     """
 
     family: str
@@ -44,6 +45,11 @@ class Regression:
     target: np.ndarray
     weight: np.ndarray
     start: np.ndarray
+    nugget: float = 0.0
+
+    def of_sites(self, sites: slice) -> "Regression":
+        """Those of some of the sites."""
+        return Regression(self.family, *(part[sites] for part in (self.design, self.target, self.weight, self.start)))
 
     @cached_property
     def num_rows(self) -> np.ndarray:
@@ -76,11 +82,11 @@ class Regression:
         rooted = self.design if (curvature == 1).all() else self.design * np.sqrt(curvature)[:, None]
         gradient = (self.design @ (self.weight * residual)[..., None])[..., 0]
         total = None if self.family == CHANCE else (self.weight * residual**2).sum(axis=1)
-        return Equations(rooted @ rooted.swapaxes(1, 2), gradient, total, self.num_rows)
+        return Equations(rooted @ rooted.swapaxes(1, 2), gradient, total, self.num_rows, self.nugget)
 
-    def fit(self, signal: np.ndarray | None) -> Fit:
-        """Fit under each site's `signal`; without one, no coefficient is shrunk."""
-        equations, change = self.equations(), np.zeros_like(self.start)
+    def fit(self, signal: np.ndarray | None, equations: "Equations | None" = None) -> Fit:
+        """Fit under each site's `signal`; without one, none is shrunk. `equations` are those at the start."""
+        equations, change = equations or self.equations(), np.zeros_like(self.start)
         penalty = equations.penalty(signal)
         for step in range(_STEPS[self.family] * (1 if signal is not None or self.family == MEAN else 3)):
             equations = self.equations(self.start + change) if step else equations
@@ -116,6 +122,7 @@ class Equations:
     gradient: np.ndarray
     total: np.ndarray | None
     num_rows: np.ndarray
+    nugget: float
 
     def take(self, columns: np.ndarray) -> "Equations":
         """Those of some of the columns."""
@@ -123,9 +130,9 @@ class Equations:
 
     @cached_property
     def _ridge(self) -> np.ndarray:
-        """Just enough to factor columns that are absent or repeat others."""
+        """The nugget, and just enough to factor columns that are absent or repeat others."""
         diagonal = np.einsum("sii->si", self.curvature)
-        return (1e-9 * diagonal + 1e-9)[:, :, None] * np.eye(diagonal.shape[1])
+        return ((1e-9 + self.nugget) * diagonal + 1e-9)[:, :, None] * np.eye(diagonal.shape[1])
 
     @cached_property
     def _factor(self) -> np.ndarray:
@@ -134,7 +141,7 @@ class Equations:
     @cached_property
     def _usable(self) -> np.ndarray:
         """Which columns tell something new, and have two rows each to learn from."""
-        is_new = np.einsum("sii->si", self._factor) ** 2 > 100 * np.einsum("sii->si", self._ridge)
+        is_new = np.einsum("sii->si", self._factor) ** 2 > 1e-7 * (np.einsum("sii->si", self.curvature) + 1)
         return is_new & (2 * np.cumsum(is_new, axis=1) <= self.num_rows[:, None])
 
     def signal(self, bands: np.ndarray, groups: np.ndarray) -> np.ndarray:

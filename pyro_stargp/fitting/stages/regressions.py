@@ -1,14 +1,20 @@
-"""A stage's regressions for some of its sites: the chances of the atoms, the mean, and the scale of the errors."""
+"""A stage's regressions for some of its sites: the chances of the atoms, the mean, the process and the scale."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .design import Columns, Design, process_columns
 from .heads import CHANCE, MEAN, SCALE, Regression
-from .task import Design, Task
+from .task import Task
 
-# What all sites of a band share is fitted to this many values: a hundred for each coefficient.
-_POOLED_VALUES = 8_000
+# What all sites of a band share is fitted to this many values: two hundred for each coefficient.
+_POOLED_VALUES = 16_000
+# Covariances with nearby inducing rows nearly repeat each other. This share of noise in each keeps their amplitudes,
+# and so the process outside the training range, small.
+_PROCESS_NUGGET = 1e-3
+# A pool of the usual size seldom changes a scale by more than a fifth.
+_SLOPE_PRECISION = 0.2**-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,63 +35,83 @@ class Setup:
     linear: np.ndarray
     shared: dict[str, np.ndarray] | None = None
 
-    def regressions(self, sites: np.ndarray, columns: np.ndarray) -> dict[str, Regression]:
-        """Those of "mean" and, where there are such atoms, of "lower" and "upper", on the design `columns`."""
-        u, counts = self.task.targets(sites)
-        start = np.zeros(columns.shape[:2])
+    def regressions(self, sites: np.ndarray, columns: Columns) -> dict[str, Regression]:
+        """Those of "mean" and, where there are such atoms, of "lower" and "upper"."""
+        (u, counts), design = self.task.targets(sites), columns.linear
+        start = np.zeros(design.shape[:2])
         start[:, 1 : 1 + self.kriging.shape[1]] = self.kriging[sites]
         inside = np.isfinite(u)
-        result = {"mean": Regression(MEAN, columns, np.where(inside, u, 0.0), 1.0 * (counts & inside), start)}
+        result = {"mean": Regression(MEAN, design, np.where(inside, u, 0.0), 1.0 * (counts & inside), start)}
         if self.task.atoms[0]:
-            result["lower"] = Regression(CHANCE, columns, 1.0 * (u == -np.inf), 1.0 * counts, start)
+            result["lower"] = Regression(CHANCE, design, 1.0 * (u == -np.inf), 1.0 * counts, start)
         if self.task.atoms[1]:
-            result["upper"] = Regression(CHANCE, columns, 1.0 * (u == np.inf), 1.0 * (counts & (u > -np.inf)), start)
+            result["upper"] = Regression(CHANCE, design, 1.0 * (u == np.inf), 1.0 * (counts & (u > -np.inf)), start)
         if self.shared is None:
             return result
-        maps, bands = self._maps(sites), self.task.bands[sites]
+        maps, bands = self._maps(sites)[:, : self.shared["mean"].shape[1]], self.task.bands[sites]
         return {name: replace(own, start=(self.shared[name][bands, None] @ maps)[:, 0]) for name, own in result.items()}
 
-    def pooled(self, columns: np.ndarray, rows: np.ndarray | float = 1.0) -> "Setup":
+    def pooled(self, columns: Columns, rows: np.ndarray | float = 1.0, *, seasonal: bool = True) -> "Setup":
         """With atoms, start from what each band of the sample shares. `columns` are the sample's, `rows` weigh rows."""
         if not any(self.task.atoms):
             return self
         sample, shared = self.task.sample, {}
         maps, bands = self._maps(sample), self.task.bands[sample]
+        maps = maps if seasonal else maps[:, : maps.shape[1] // (1 + self.design.num_cycles)]
         for name, own in replace(self, shared=None).regressions(sample, columns).items():
             own = replace(own, weight=own.weight * rows)
             parts = (slice(*np.searchsorted(bands, [band, band + 1])) for band in range(bands[-1] + 1))
-            shared[name] = np.array([_of_sites(own, part).pooled(maps[part], _POOLED_VALUES) for part in parts])
+            shared[name] = np.array([own.of_sites(part).pooled(maps[part], _POOLED_VALUES) for part in parts])
         return replace(self, shared=shared)
-
-    def scale(self, columns: np.ndarray, errors: np.ndarray, weight: np.ndarray) -> Regression:
-        """The regression of the errors' size on 1, the pools and the cycles."""
-        cycles = self.task.cycles[self.task.rows].T
-        design = np.concatenate([columns, np.broadcast_to(cycles, (len(columns), *cycles.shape))], axis=1)
-        sizes, count = np.abs(errors), weight.sum(axis=1)
-        start = np.zeros(design.shape[:2])
-        # A site with no row at all is as variable as a standardised value.
-        start[:, 0] = np.log(np.where(count > 0, (sizes * weight).sum(axis=1) / np.maximum(count, 1), 0.8) + 1e-6)
-        return Regression(SCALE, design, sizes, weight, start)
 
     def _maps(self, sites: np.ndarray) -> np.ndarray:
         """(sites, features, columns): the features that mean the same at every site, as sums of columns.
 
-        Neighbours are summed with each site's own linear weights, and by rank. Parts that held-out data must still
-        ask for, and the covariances, are left to each site.
+        Neighbours are summed with each site's own linear weights, and by rank. Then come the same for each cycle.
         """
-        stencil, size = self.design.stencil, len(self.design.columns)
-        alone = [index for index, own in enumerate(stencil.inputs) if own.rank == 0 and own.term is None]
-        identity = np.eye(size)[np.r_[self.design.scale_columns, 1 + np.array(alone, int)]]
-        features = [np.broadcast_to(row, (len(sites), size)) for row in identity]
+        design, stencil = self.design, self.design.stencil
+        alone = [1 + index for index, own in enumerate(stencil.inputs) if own.rank == 0 and own.term is None]
+        identity = np.eye(design.num_plain)[[0, *alone, *range(1 + design.num_inputs, design.num_plain)]]
+        features = [np.broadcast_to(row, (len(sites), design.num_plain)) for row in identity]
         for name in ("now", "before", "predictor"):
             own = stencil.where(name)
             for columns in (own, stencil.where(f"{name} flag")):
                 for weights in (self.linear[sites][:, own], stencil.weights(name)[own]) if len(columns) > 1 else ():
-                    features.append(np.zeros((len(sites), size)))
+                    features.append(np.zeros((len(sites), design.num_plain)))
                     features[-1][:, 1 + columns] = weights
-        return np.stack(features, axis=1)
+        plain, width = np.stack(features, axis=1), len(design.seasonal)
+        maps = np.zeros((len(sites), 1 + design.num_cycles, len(features), len(design.columns)))
+        maps[:, 0, :, : design.num_plain] = plain
+        for cycle in range(design.num_cycles):
+            maps[:, 1 + cycle, :, design.num_plain + cycle * width :][..., :width] = plain[..., design.seasonal]
+        return maps.reshape(len(sites), -1, len(design.columns))
 
 
-def _of_sites(regression: Regression, sites: slice) -> Regression:
-    parts = (regression.design, regression.target, regression.weight, regression.start)
-    return Regression(regression.family, *(part[sites] for part in parts))
+def scale_regression(
+    design: np.ndarray, errors: np.ndarray, weight: np.ndarray, slopes: np.ndarray | float = 0.0
+) -> Regression:
+    """That of the errors' size. It starts from `slopes` (sites, columns), at the level that suits each site."""
+    sizes, count, start = np.abs(errors), weight.sum(axis=1), slopes + np.zeros(design.shape[:2])
+    relative = (sizes * weight * np.exp(-(start[:, None] @ design)[:, 0])).sum(axis=1)
+    # A site with no row at all is as variable as a standardised value.
+    start[:, 0] += np.log(np.where(count > 0, relative / np.maximum(count, 1), 0.8) + 1e-6)
+    return Regression(SCALE, design, sizes, weight, start)
+
+
+def shared_slopes(design: np.ndarray, errors: np.ndarray, weight: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """(bands, columns): how the scale follows the pools and the cycles at all sites of a band, each at its own level."""
+    in_band = 1.0 * (bands == np.arange(bands.max() + 1)[:, None])
+    slopes = np.zeros((len(in_band), design.shape[1]))
+    for _ in range(2):
+        equations = scale_regression(design, errors, weight, slopes[bands]).equations()
+        curvature, count = equations.curvature, np.maximum(equations.curvature[:, :1, :1], 1.0)
+        within = np.tensordot(in_band, curvature - curvature[:, :, :1] * curvature[:, :1] / count, 1)
+        prior = _SLOPE_PRECISION * np.eye(design.shape[1])
+        slopes += np.linalg.solve(within + prior, (in_band @ equations.gradient - slopes @ prior)[..., None])[..., 0]
+    return slopes
+
+
+def process_regression(mean: Regression, errors: np.ndarray, relevance: np.ndarray) -> tuple[Regression, np.ndarray]:
+    """That of what the linear mean leaves, on the covariances with some rows; and those inducing rows."""
+    design, centres = process_columns(mean.design, relevance)
+    return Regression(MEAN, design, errors, mean.weight, np.zeros(design.shape[:2]), _PROCESS_NUGGET), centres

@@ -72,11 +72,9 @@ def no_roughness(num_sites: int) -> Roughness:
     return Roughness(np.zeros((num_sites, 1), np.int32), np.ones((num_sites, 1)))
 
 
-def fit_roughness(
-    sizes: Sizes, errors: np.ndarray, counts: np.ndarray, *, opening: bool
-) -> tuple[Roughness | None, float]:
-    """The roughness if held-out stretches prefer it, and its gain. The sample's `errors` are over their scale."""
-    task = sizes.task
+def fit_roughness(sizes: Sizes, errors: np.ndarray, *, opening: bool) -> tuple[Roughness | None, float]:
+    """The roughness if held-out stretches prefer it, and its gain, from the sample's errors over their scale."""
+    task, counts, errors = sizes.task, ~np.isnan(errors), np.nan_to_num(errors)
     slots, sets = _sets(task, opening)
     pools, own = sets[task.sample] @ sizes.read(slots[task.sample]), sizes.read(1 + task.sample)
     bands, trains = task.bands[task.sample], counts & (task.held_out < 0)

@@ -13,13 +13,13 @@ from ...geometry import Structure
 
 # The parts of a stage that held-out data must ask for.
 UPSTREAM, LAGS, MEMORY = "closest places a step ago", "further lags", "running means"
-SEASONS, STATE, PROCESS = "seasonal weights", "pools of the state", "Gaussian process"
+SEASONS, STATE, PROCESS = "seasonal weights", "noise by the state", "Gaussian process"
 MOST_LAGS = 3
 
 # Neighbours in this step, in the one before, two and three before. Each amount also brings a flag, so it gets fewer.
-_REACH = {False: (20, 12, 6, 2), True: (12, 6, 1, 0)}
+_REACH = {False: (20, 16, 6, 2), True: (12, 6, 1, 0)}
 # The first sites see each other in earlier steps: their own earlier neighbours would be too few.
-_COARSEST = 16
+_COARSEST = 32
 # In a field that moves, one of this many closest places held a moment ago what a place holds now.
 _UPSTREAM = 4
 # Inputs from all other variables together, so that the cost grows only in proportion to their number.
@@ -82,10 +82,14 @@ class Stencil:
             names = [f"{when}{what}" for when in ("now", "before", "area now", "area before") for what in ("", " flag")]
             kinds = [(name, ROOT) for name in names] + [("now", SPREAD), ("before", SPREAD)]
         else:
-            kinds = [("now", SOFT), ("before", SOFT), ("area now", SOFT), ("now", SPREAD)]
-        kinds = [(name, kind) for name, kind in kinds if wanted and len(self.where(name)) > (kind == SPREAD)]
-        weights = np.array([self.weights(name) for name, _ in kinds]).reshape(len(kinds), len(self.inputs))
-        return Pools(weights, np.array([kind for _, kind in kinds], np.int32))
+            kinds = [("now", SOFT), ("before", SOFT), ("area now", SOFT), ("now", SPREAD), ("before", SPREAD)]
+        pools = [(self.weights(name), kind) for name, kind in kinds if len(self.where(name)) > (kind == SPREAD)]
+        if not self.has_atom and len(before := self.where("before")) > 1:
+            # How far the site stood out from its neighbours a step ago, as a hollow filled with cold air does.
+            pools.append((np.eye(len(self.inputs))[before[0]] - self.weights("before"), SOFT))
+        pools = pools if wanted else []
+        weights = np.array([own for own, _ in pools]).reshape(len(pools), len(self.inputs))
+        return Pools(weights, np.array([kind for _, kind in pools], np.int32), np.ones(len(pools)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,10 +164,10 @@ def _own_inputs(slots: Slots, sites: Sites, number: int) -> Iterator[Input]:
     area_now, area = mean_before(len(sites))[:, None], np.full((len(sites), int(len(sites) > 1)), block.size - 1)
     channels = [("", block.values, True)] + [(" flag", block.flags, False)] * has_atom
     for what, start, is_value in channels:
-        few = 2 if has_atom else _POOLED - 1
+        few = _POOLED if is_value else 2
         yield from _ranked(f"before{what}", sites.visible[:, :before], width + start, seasonal=few, linear=is_value)
         yield from _ranked(f"now{what}", sites.neighbors[:, :now], start, seasonal=few, linear=is_value)
-        yield from _ranked(f"area now{what}", area_now, start, seasonal=1, term=None if has_atom else STATE)
+        yield from _ranked(f"area now{what}", area_now, start, seasonal=1)
         if has_atom:
             yield from _ranked(f"area before{what}", area, width + start, seasonal=1)
 

@@ -11,13 +11,13 @@ from ...autoregression.stages.stage import Stage
 from ...distributions import FitSummary
 from ..estimate import FitWarning
 from ..record import Record
-from .stage import FittedStage
 from .stencil import UPSTREAM
+from .terms import Terms
 from .variables import Standardized
 
 
 def summarize(
-    model: StagedModel, record: Record, parts: list[Standardized], stages: list[FittedStage], chosen: dict[str, Any]
+    model: StagedModel, record: Record, parts: list[Standardized], stages: list[Terms], chosen: dict[str, Any]
 ) -> FitSummary:
     """The summary. What was set aside is also warned of."""
     structure = model.structure
@@ -50,7 +50,7 @@ def summarize(
 
     limits = [part.variable.margin.link.limits for part in parts]
     options = {"method": "auto", "share": True} | chosen
-    options["neighbors"] = "upstream" if any(UPSTREAM in stage.terms for stage in stages) else "resolution"
+    options["neighbors"] = "upstream" if any(UPSTREAM in stage.kept for stage in stages) else "resolution"
     options["marginal"] = for_each(chosen["marginal"])
     options["bounds"] = for_each([(own.lower, own.upper) for own in limits])
     return FitSummary("auto", True, lines, options)
@@ -112,9 +112,9 @@ def _describe_margin(part: Standardized, model: StagedModel) -> dict[str, str]:
     return lines | ({"bounds": " and ".join(sides)} if sides else {})
 
 
-def _describe_stage(fitted: FittedStage) -> dict[str, str]:
+def _describe_stage(fitted: Terms) -> dict[str, str]:
     def listing(kept: bool) -> str:
-        names = [name for name in fitted.gains if any(term.startswith(name) for term in fitted.terms) == kept]
+        names = [name for name in fitted.gains if (name in fitted.kept) == kept]
         return ", ".join(f"{name} {fitted.gains[name]:+.4f}" for name in names)
 
     lines = {"parts kept": listing(True), "parts left out": listing(False)}

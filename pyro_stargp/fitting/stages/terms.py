@@ -1,87 +1,103 @@
 """Which optional parts a stage keeps: each is added in turn, and stays only if held-out stretches prefer it."""
 
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..choice import prefers
+from .design import PROCESS_GROUPS
 from .heads import Equations, Regression
-from .regressions import Setup
+from .regressions import Setup, process_regression, scale_regression, shared_slopes
 from .stencil import LAGS, MEMORY, PROCESS, SEASONS, STATE, UPSTREAM
-from .task import PROCESS_INPUTS
 
-# (how fast relevance falls with an input's rank, the length scale): a sharp function of the first input or two, and a
-# gentle one of them all.
-_KERNELS = ((1.0, 1.0), (0.15, 2.5))
+# In nats per value. The process doubles the time of a score and a draw, and less than this shows in no figure.
+_PRICE_OF_PROCESS = 0.001
 
 
-def relevances(num_inputs: int) -> tuple[np.ndarray, ...]:
-    """The inverse length scales of the Gaussian processes that are tried."""
-    ranks = np.arange(min(num_inputs, PROCESS_INPUTS))
-    return tuple(np.exp(-decay * ranks) / length for decay, length in _KERNELS if num_inputs)
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The optional parts of a stage.
+
+    Attributes:
+        kept: Their names.
+        gains: What each that was tried gained, in nats per held-out value.
+        relevance: That of the Gaussian process, if it is kept.
+    """
+
+    kept: frozenset[str]
+    gains: dict[str, float]
+    relevance: np.ndarray | None = None
+
+    def tried(self, name: str, gain: float, keep: bool) -> "Terms":
+        """With the verdict on one more."""
+        return replace(self, kept=self.kept | {name} if keep else self.kept, gains=self.gains | {name: gain})
 
 
 class Trial:
     """The sample's regressions on the richest design, with a third of the rows held out."""
 
     def __init__(self, setup: Setup) -> None:
-        task = setup.task
-        self.columns, self.trains = setup.design.build(task, task.sample)[0], task.held_out < 0
-        self.setup, self.bands = setup.pooled(self.columns, self.trains), task.bands[task.sample]
-        self.heads = [self._split(own) for own in self.setup.regressions(task.sample, self.columns).values()]
+        self.task, self.design = setup.task, setup.design
+        self.columns, self.trains = setup.design.build(self.task, self.task.sample), self.task.held_out < 0
+        self.bands = self.task.bands[self.task.sample]
+        setup = setup.pooled(self.columns, self.trains, seasonal=False)
+        regressions = setup.regressions(self.task.sample, self.columns)
+        self.mean, self.heads = regressions["mean"], [self._split(own) for own in regressions.values()]
 
-    def choose(self, required: Collection[str], banned: Collection[str]) -> tuple[set[str], dict[str, float]]:
-        """The terms to keep, and what each that was tried gained in nats per held-out value."""
-        design = self.setup.design
-        offered = set().union(*(column.terms for column in design.columns)) - set(banned)
-        kept, gains = set(required), {}
-        losses = self._losses(kept)
-        processes = [f"{PROCESS} {index}" for index in range(len(design.relevances))]
-        for name, options in [
-            *((term, [term]) for term in (UPSTREAM, LAGS, MEMORY, SEASONS, STATE)),
-            (PROCESS, processes),
-        ]:
-            tried = {term: self._losses(kept | {term}) for term in options if term in offered - kept}
-            if tried:
-                term = min(tried, key=lambda option: self._judged(tried[option]).sum())
-                gains[name] = float(self.setup.task.by_stretch(losses - tried[term], self.setup.task.shares).sum())
-                if prefers(self._judged(losses), self._judged(tried[term])):
-                    kept, losses = kept | {term}, tried[term]
-        if STATE in offered - kept and self._scale_follows_state(kept):
-            kept.add(STATE)
-        return kept, gains
+    def choose(self, required: Collection[str], banned: Collection[str]) -> Terms:
+        """Try each term that is neither required nor banned."""
+        offered = set().union(*(column.terms for column in self.design.columns)) - {*required, *banned}
+        terms = Terms(frozenset(required), {})
+        losses, errors = self._linear(terms.kept)
+        for name in (name for name in (UPSTREAM, LAGS, MEMORY, SEASONS) if name in offered):
+            richer = self._linear(terms.kept | {name})
+            terms = self._judge(terms, name, losses, richer[0])
+            losses, errors = richer if name in terms.kept else (losses, errors)
+
+        if PROCESS not in banned and (relevances := self.design.relevances()):
+            regressions = (process_regression(self.mean, errors, relevance)[0] for relevance in relevances)
+            tried = [self._losses(regression, PROCESS_GROUPS) for regression in regressions]
+            best = int(np.argmin([self._judged(own).sum() for own in tried]))
+            terms = self._judge(terms, PROCESS, losses, tried[best], price=_PRICE_OF_PROCESS)
+            terms = replace(terms, relevance=relevances[best] if PROCESS in terms.kept else None)
+
+        if num_pools := len(self.design.pools.kinds) * (not self.design.stencil.has_atom):
+            designs = np.delete(self.columns.scale, slice(1, 1 + num_pools), axis=1), self.columns.scale
+            terms = self._judge(terms, STATE, *(self._scale_losses(design, errors) for design in designs))
+        return terms
+
+    def _judge(self, terms: Terms, name: str, simple: np.ndarray, rich: np.ndarray, price: float = 0.0) -> Terms:
+        gain = float(self.task.by_stretch(simple - rich, self.task.shares).sum())
+        return terms.tried(name, gain, prefers(self._judged(simple), self._judged(rich + price)))
+
+    def _judged(self, losses: np.ndarray) -> np.ndarray:
+        # The likelihood is that of the many fine sites; the coarse ones set the look of a draw, and get more say.
+        return self.task.by_stretch(losses, np.sqrt(self.task.shares))
 
     def _split(self, regression: Regression) -> tuple[Equations, Regression]:
         """The equations of the training rows, and the regression on the held-out ones."""
         training = replace(regression, weight=regression.weight * self.trains)
         return training.equations(), replace(regression, weight=regression.weight * ~self.trains)
 
-    def _predictions(self, terms: set[str]) -> list[np.ndarray]:
-        design, predictions = self.setup.design, []
-        used = np.flatnonzero([column.terms <= {None, *terms} for column in design.columns])
-        for equations, regression in self.heads:
-            own, coefficients = equations.take(used), regression.start.copy()
-            coefficients[:, used] += own.step(own.signal(self.bands, design.groups[used])[self.bands])
-            predictions.append(regression.predict(coefficients))
-        return predictions
+    def _predict(
+        self, equations: Equations, regression: Regression, used: np.ndarray, groups: np.ndarray
+    ) -> np.ndarray:
+        own, coefficients = equations.take(used), regression.start.copy()
+        coefficients[:, used] += own.step(own.signal(self.bands, groups[used])[self.bands])
+        return regression.predict(coefficients)
 
-    def _losses(self, terms: set[str]) -> np.ndarray:
-        pairs = zip(self.heads, self._predictions(terms), strict=True)
-        return np.sum([regression.losses(prediction) for (_, regression), prediction in pairs], axis=0)
+    def _linear(self, terms: frozenset[str]) -> tuple[np.ndarray, np.ndarray]:
+        """The held-out losses of all linear heads, and the mean's errors."""
+        used = np.flatnonzero([column.terms <= {None, *terms} for column in self.design.columns])
+        predictions = [self._predict(*head, used, self.design.groups) for head in self.heads]
+        losses = [head[1].losses(prediction) for head, prediction in zip(self.heads, predictions, strict=True)]
+        return np.sum(losses, axis=0), self.mean.target - predictions[0]
 
-    def _judged(self, losses: np.ndarray) -> np.ndarray:
-        # The likelihood is that of the many fine sites; the coarse ones set the look of a draw, and get more say.
-        return self.setup.task.by_stretch(losses, np.sqrt(self.setup.task.shares))
+    def _scale_losses(self, design: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        slopes = shared_slopes(design, errors, self.mean.weight * self.trains, self.bands)[self.bands]
+        return self._losses(scale_regression(design, errors, self.mean.weight, slopes), np.arange(design.shape[1]))
 
-    def _scale_follows_state(self, terms: set[str]) -> bool:
-        mean, losses = self.heads[0][1], []
-        errors, weight = (
-            mean.target - self._predictions(terms)[0],
-            1.0 * self.setup.task.targets(self.setup.task.sample)[1],
-        )
-        for columns in (np.zeros(1, int), self.setup.design.scale_columns):
-            equations, held_out = self._split(self.setup.scale(self.columns[:, columns], errors, weight))
-            signal = equations.signal(self.bands, np.arange(held_out.start.shape[1]))[self.bands]
-            losses.append(self._judged(held_out.losses(held_out.predict(held_out.start + equations.step(signal)))))
-        return prefers(*losses)
+    def _losses(self, regression: Regression, groups: np.ndarray) -> np.ndarray:
+        equations, held_out = self._split(regression)
+        return held_out.losses(self._predict(equations, held_out, np.arange(len(groups)), groups))

@@ -1,0 +1,137 @@
+"""The columns of a stage's regressions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ...autoregression.stages.stage import Head, Pools, covariances
+from ..sample import evenly_spaced
+from .stencil import SEASONS, Stencil
+from .task import Task
+
+# Columns of one kind share their signal with this many of like rank.
+_GROUP = 4
+# The Gaussian process has this many inducing rows, and reads this many inputs.
+_INDUCING_ROWS, _PROCESS_INPUTS = 24, 6
+PROCESS_GROUPS = np.arange(_INDUCING_ROWS) // (2 * _GROUP)
+# (how fast relevance falls with an input's rank, the length scale): a sharp function of the first input or two, and a
+# gentle one of them all.
+_KERNELS = ((1.0, 1.0), (0.15, 2.0))
+
+
+class Column(NamedTuple):
+    """The optional terms that a column needs to be there, and the group with which it shares its signal."""
+
+    terms: frozenset[str | None]
+    group: tuple[str, int]
+
+
+class Columns(NamedTuple):
+    """The designs (sites, columns, rows) of the linear heads, and of the scale: 1 and the pools, and their cycles."""
+
+    linear: np.ndarray
+    scale: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The columns of the linear heads, in order of relevance.
+
+        1, the inputs, the pools;    then for each cycle, it times (1, the seasonal inputs, the pools)
+
+    Only a variable with atoms has the pools here. Beside unbounded inputs that they nearly repeat, they would get
+    large weights of opposite sign, and outside the training range the balance would fail.
+
+    Attributes:
+        stencil: The inputs.
+        pools: Their summaries.
+        num_cycles: 0 where weights do not vary.
+    """
+
+    stencil: Stencil
+    pools: Pools
+    num_cycles: int
+
+    @property
+    def num_inputs(self) -> int:
+        return len(self.stencil.inputs)
+
+    @property
+    def num_pools(self) -> int:
+        """The number of pools among the columns."""
+        return len(self.pools.kinds) * self.stencil.has_atom
+
+    @property
+    def num_plain(self) -> int:
+        """The number of columns without a cycle."""
+        return 1 + self.num_inputs + self.num_pools
+
+    @cached_property
+    def seasonal(self) -> np.ndarray:
+        """Those of them that are also multiplied by each cycle."""
+        return np.r_[: 1 + sum(own.seasonal for own in self.stencil.inputs), 1 + self.num_inputs : self.num_plain]
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        plain = [Column(frozenset(), ("1", 0))]
+        plain += [Column(frozenset([own.term]), (own.name, _group_of(own.rank))) for own in self.stencil.inputs]
+        plain += [Column(frozenset(), ("pools", 0))] * self.num_pools
+        seasonal = [Column(plain[k].terms | {SEASONS}, (f"seasonal {plain[k].group[0]}", 0)) for k in self.seasonal]
+        return plain + seasonal * self.num_cycles
+
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """(columns,) numbers that are equal within a group."""
+        numbers = {group: index for index, group in enumerate(column.group for column in self.columns)}
+        return np.array([numbers[column.group] for column in self.columns])
+
+    def build(self, task: Task, sites: np.ndarray) -> Columns:
+        """Read the designs of some sites."""
+        inputs, cycles = task.reader.read(self.stencil.slots[sites], task.rows), task.cycles[task.rows].T
+        pools = self.pools(torch.from_numpy(inputs)).numpy() if len(self.pools.kinds) else inputs[:, :0]
+        linear = np.empty((len(sites), len(self.columns), len(task.rows)))
+        linear[:, 0], linear[:, 1 : 1 + self.num_inputs] = 1.0, inputs
+        linear[:, 1 + self.num_inputs : self.num_plain] = pools[:, : self.num_pools]
+        if self.num_cycles:
+            seasonal = linear[:, self.seasonal]
+            for cycle, part in zip(cycles, np.split(linear[:, self.num_plain :], len(cycles), axis=1), strict=True):
+                np.multiply(seasonal, cycle, out=part)
+        scale = np.concatenate([linear[:, :1], pools], axis=1)
+        return Columns(
+            linear, np.concatenate([scale, *(scale[:, : 1 + self.num_pools] * own for own in cycles)], axis=1)
+        )
+
+    def head(self, coefficients: np.ndarray) -> Head:
+        """The head of these coefficients (sites, columns), whose features are 1, the pools and the inputs."""
+
+        def as_features(weights: np.ndarray) -> np.ndarray:
+            inputs, pools = np.split(weights[..., 1:], [weights.shape[-1] - 1 - self.num_pools], axis=-1)
+            unused = np.zeros((*weights.shape[:-1], len(self.pools.kinds) - self.num_pools))
+            return np.concatenate([weights[..., :1], pools, unused, inputs], axis=-1)
+
+        cyclic = coefficients[:, self.num_plain :].reshape(len(coefficients), self.num_cycles, len(self.seasonal))
+        return Head(as_features(coefficients[:, : self.num_plain]), as_features(cyclic))
+
+    def relevances(self) -> list[np.ndarray]:
+        """The inverse length scales of the Gaussian processes that may be tried, on the first inputs."""
+        optional = (index for index, own in enumerate(self.stencil.inputs) if own.term is not None)
+        ranks = np.arange(min(next(optional, self.num_inputs), _PROCESS_INPUTS))
+        return [
+            np.exp(-decay * ranks) / length for decay, length in _KERNELS if len(ranks) and not self.stencil.has_atom
+        ]
+
+
+def process_columns(linear: np.ndarray, relevance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The covariances (sites, inducing rows, rows) from a linear design, and the inducing rows times the relevance."""
+    inputs = linear[:, 1 : 1 + len(relevance)]
+    inducing = np.resize(evenly_spaced(inputs.shape[2], _INDUCING_ROWS), _INDUCING_ROWS)
+    centres = (inputs[..., inducing] * relevance[:, None]).swapaxes(1, 2).copy()
+    return covariances(*map(torch.from_numpy, (inputs, relevance, centres))).numpy(), centres
+
+
+def _group_of(rank: int) -> int:
+    """The nearest two inputs of a kind tell far more than the next, and stand alone."""
+    return rank if rank < 2 else 2 + (rank - 2) // _GROUP
