@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from scipy import sparse, special
 from torch import Tensor
-from torch.distributions import Transform
 
 from .._progress import progress_bar
 from ..distributions import TransportMap
@@ -42,8 +41,8 @@ def complete(
     if choice.marginal is None and not choice.has_gaps and limits.atoms == (None, None):
         return y, {}
     if choice.marginal is not None and not choice.has_gaps and not limits.censors(*members.extremes()):
-        return to_latent(choice.marginal, y), {}
-    data = y.cpu().numpy()
+        return members.to_latent(choice.marginal), {}
+    data = members.in_process().cpu().numpy()
     latent, kinds = limits.censor(data)
     lines = _describe(data, kinds, limits)
     if choice.marginal is not None:
@@ -93,14 +92,6 @@ def complete(
     return completed(), lines
 
 
-def to_latent(marginal: Transform, y: Tensor) -> Tensor:
-    """Undo the marginal in float64, with no float64 copy of all the members."""
-    latent, step = torch.empty_like(y), max(1, CHUNK_VALUES // y[0].numel())
-    for target, source in zip(latent.split(step), y.split(step), strict=True):
-        target.copy_(marginal.inv(source.double()))
-    return latent
-
-
 def _run_with_free_means(chains: Chains, field: TransportMap) -> None:
     """Run the chains while a value's own mean follows its gaps: fitted to few members, it would hold them fast."""
     linear = field.linearize()
@@ -142,10 +133,13 @@ def share_among_copies(structure: Structure, members: Members) -> Members:
     copies = np.flatnonzero(source != np.arange(len(source)))
     if not len(copies):
         return members
-    data = data.copy()
+    members = members.copy()
+    values = members.y.view(data.shape)
     for place in copies:
-        data[..., source[place]] = np.fmax(data[..., source[place]], data[..., place])
-    return replace(members, y=torch.from_numpy(data[..., source]).reshape(members.y.shape).to(members.y.device))
+        values[..., source[place]] = values[..., source[place]].fmax(values[..., place])
+    for place in copies:
+        values[..., place] = values[..., source[place]]
+    return members
 
 
 def _sources(structure: Structure, data: np.ndarray) -> np.ndarray:

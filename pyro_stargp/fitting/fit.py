@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._threads import serial_libraries
@@ -22,8 +21,8 @@ from .margins.bounds import Bounds
 from .margins.marginal_choice import MarginalChoice, choose_marginal
 from .margins.strays import set_aside_strays
 from .margins.tails import match_tails
-from .members import Members
 from .options import Options
+from .record import Workspace
 from .shared import fit_shared
 from .stages.places import Source
 
@@ -45,6 +44,7 @@ def fit(
     period: float | None = None,
     backend: str = "auto",
     memory_budget: int = DEFAULT_MEMORY_BUDGET,
+    workspace: Workspace | None = None,
 ) -> TransportMap | CensoredMap:
     """Fit a transport map to replicates of a field, and return the distribution of a new one in the units of `y`.
 
@@ -79,6 +79,7 @@ def fit(
         period: The length of a year, or other cycle, in time steps.
         backend: The engine: "simd" (CPU), "torch" (any device), or "auto" for the faster one.
         memory_budget: Bytes that the result may spend on keeping factors between calls.
+        workspace: Where large tables are kept and tasks run. An `Emulator` with a client passes its cluster.
 
     Example:
         >>> import pyro_stargp as sg, torch
@@ -90,9 +91,12 @@ def fit(
     check_structure(structure)
     check_choice("method", method, METHODS)
     check_engine(backend, memory_budget)
-    sources, values = _read_variables(structure, y, marginal, bounds, units)
+    workspace = workspace or Workspace()
+    sources, values = _read_variables(structure, y, marginal, bounds, units, workspace)
     options = Options(share, shrink, pool, neighbors, period)
-    field = fit_shared(structure, sources, values, method, options, as_context(given), backend=backend)
+    field = fit_shared(
+        structure, sources, values, method, options, as_context(given), backend=backend, workspace=workspace
+    )
     if field is not None:
         return field
 
@@ -102,7 +106,7 @@ def fit(
     def fit_map(latent: Tensor, *, baseline: bool = False) -> TransportMap:
         chosen = ("gaussian", Options()) if baseline else (method, options)
         return fit_members(
-            structure, Members(latent, num_frames), *chosen, backend=backend, memory_budget=memory_budget
+            structure, workspace.members(latent, num_frames), *chosen, backend=backend, memory_budget=memory_budget
         )
 
     members = share_among_copies(structure, sources[0].members)
@@ -114,7 +118,7 @@ def fit(
 
 
 def _read_variables(
-    structure: Structure, y: Any, marginal: Any, bounds: Any, units: Any
+    structure: Structure, y: Any, marginal: Any, bounds: Any, units: Any, workspace: Workspace
 ) -> tuple[list[Source], Tensor]:
     """Each variable with its options, and all values as one tensor."""
     named = y if isinstance(y, Mapping) else {"": y}
@@ -138,14 +142,14 @@ def _read_variables(
     sources = [
         Source(
             name,
-            Members(tensor.contiguous(), num_frames),
+            workspace.members(tensor, num_frames),
             own(marginal, name, "auto"),
             own(bounds, name),
             own(units, name),
         )
         for name, tensor in zip(named, tensors, strict=True)
     ]
-    return sources, torch.stack(tensors, dim=-1) if isinstance(y, Mapping) else sources[0].members.y
+    return sources, workspace.stack(tensors) if isinstance(y, Mapping) else sources[0].members.y
 
 
 def in_data_units(field: TransportMap, choice: MarginalChoice, lines: dict[str, str]) -> TransportMap | CensoredMap:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Transform
 
 from ..margins.standardization import Standardization
 from ..regression import Rows
@@ -19,7 +20,7 @@ CHUNK_VALUES = 2**21
 class Members:
     """Replicates `y` (n, *field) seen as (n, frames, places). Without fixed places there is one frame of all values.
 
-    A subclass that keeps the values elsewhere gives a `y` of which only the shape, dtype and device may be used.
+    A subclass maps `y` from a file, with other strides: a copy of the whole may not fit in memory.
     """
 
     y: Tensor
@@ -42,6 +43,21 @@ class Members:
     def split(self, count: int) -> tuple["Members", "Members"]:
         """The first `count` members, and the others."""
         return Members(self.y[:count], self.num_frames), Members(self.y[count:], self.num_frames)
+
+    def copy(self) -> "Members":
+        """The same members, whose values may be changed."""
+        return Members(self.y.clone(), self.num_frames)
+
+    def to_latent(self, marginal: Transform) -> Tensor:
+        """Undo a marginal in float64, with no float64 copy of all the members."""
+        latent, step = torch.empty_like(self.y), max(1, CHUNK_VALUES // self.y[0].numel())
+        for target, source in zip(latent.split(step), self.y.split(step), strict=True):
+            target.copy_(marginal.inv(source.double()))
+        return latent
+
+    def in_process(self) -> Tensor:
+        """All values in this process's memory, for the one step that cannot work in pieces."""
+        return self.y
 
     def rows(self, numbers: np.ndarray) -> Rows:
         """Training rows for shared regressions, numbered through the members of a block's own frame, then the next."""
