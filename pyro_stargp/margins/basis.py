@@ -19,6 +19,7 @@ class Conditions:
         year: (T,) the phase of the year, held within the part of the year that was trained on.
         day: (T,) the phase of the day.
         covariates: (B, T, k) scaled so that the training range is −1 to 1.
+        predictors: (B, T, g) as they were given, if there are any.
     """
 
     steps: np.ndarray
@@ -26,6 +27,7 @@ class Conditions:
     year: np.ndarray | None
     day: np.ndarray | None
     covariates: Tensor
+    predictors: Tensor | None = None
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """`values` on the covariates' device."""
@@ -69,7 +71,9 @@ class Domain:
             covariates = (2 * context.covariates.to(device, torch.float64) - lowest - highest) / (highest - lowest)
             covariates = covariates if covariates.dim() == 3 else covariates[None]
         position = np.clip(calendar.steps / max(self.span, 1.0), 0.0, 1.0)
-        return Conditions(calendar.steps, position, year, calendar.day, covariates)
+        given = context.predictors
+        predictors = None if given is None else given.to(device).reshape(-1, *given.shape[-2:])
+        return Conditions(calendar.steps, position, year, calendar.day, covariates, predictors)
 
 
 @dataclass(frozen=True)

@@ -67,12 +67,15 @@ class Context:
         seen_by: For `fit`: `(*places, k)` the columns of `predictors` that each place sees, the most relevant first,
             padded with −1. By default every place sees all of them.
         calendar: The season and hour of each time. By default times count on from the first training time.
+        baselines: For `fit`: `(*places,)`, or `(*places, variables)`, the column of `predictors` that holds a first
+            guess of each value in its own units, or −1. A variable without bounds is modelled as its departure from it.
     """
 
     covariates: Tensor | None = None
     predictors: Tensor | None = None
     seen_by: np.ndarray | None = None
     calendar: Calendar | None = None
+    baselines: np.ndarray | None = None
 
     @property
     def tensors(self) -> dict[str, Tensor]:

@@ -31,6 +31,7 @@ class Variable:
         constants: (places,) the value of a place that never varies, and NaN where the variable is absent.
         source: (places,) the place that each is an exact copy of, else itself.
         shares: (3, sites) how often a value is at the lower atom, between the atoms, and at the upper one.
+        baselines: (sites,) the predictor from which each departs; None where the margin describes the values.
     """
 
     name: str
@@ -40,6 +41,14 @@ class Variable:
     constants: np.ndarray
     source: np.ndarray
     shares: np.ndarray
+    baselines: np.ndarray | None = None
+
+    def baseline(self, conditions: Conditions) -> Tensor | float:
+        """The first guess (B, T, sites)."""
+        if self.baselines is None:
+            return 0.0
+        assert conditions.predictors is not None
+        return conditions.predictors.index_select(-1, on_device(self, "baselines", conditions.predictors.device))
 
     @cached_property
     def origin(self) -> np.ndarray:
@@ -143,6 +152,7 @@ class StagedModel:
             margin, y, log_slope = variable.margin, variable.at_sites(fields[..., number]), None
             if margin.floor is not None:
                 y, log_slope = margin.floor.inverse(y, self.floor_of(variable, fields[..., margin.floor.variable]))
+            y = y if variable.baselines is None else y - variable.baseline(conditions)
             u, kinds, log_stretch = margin.standardize(y, conditions)
             values.append(Values(u, kinds))
             stretches.append(log_stretch if log_slope is None else log_stretch + log_slope)
@@ -157,6 +167,7 @@ class StagedModel:
                 variable = self.variables[number]
                 margin = variable.margin
                 y = margin.to_data(*values[number], conditions)
+                y = y if variable.baselines is None else y + variable.baseline(conditions)
                 if margin.floor is not None:
                     y = margin.floor.forward(y, self.floor_of(variable, field(margin.floor.variable)))
                 if margin.schedule is not None:

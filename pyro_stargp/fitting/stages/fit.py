@@ -63,8 +63,10 @@ def fit_stages(
     slots = Slots(sum(tensor.shape[-1] for tensor in rows.tensors.values()), sizes, atoms, MOST_LAGS)
     dtype = np.float32 if all(source.members.y.dtype == torch.float32 for source in sources) else np.float64
     reader = Reader.empty(slots, record, dtype)
+    baselines = _baselines(context, frame.size, len(sources))
     parts, marginals = zip(
-        *(_fit_margins(reader, k, sources, places[k], floors[k], options) for k in range(len(sources))), strict=True
+        *(_fit_margins(reader, k, sources, places[k], floors[k], options, baselines[k]) for k in range(len(sources))),
+        strict=True,
     )
 
     mean_basis = replace(parts[0].variable.margin.mean.basis)
@@ -152,16 +154,24 @@ def _keep_orders(sources: list[Source], places: list[Places], num_rows: int) -> 
 
 
 def _fit_margins(
-    reader: Reader, number: int, sources: list[Source], places: Places, floor: Floor | None, options: Options
+    reader: Reader,
+    number: int,
+    sources: list[Source],
+    places: Places,
+    floor: Floor | None,
+    options: Options,
+    baselines: np.ndarray | None,
 ) -> tuple[Standardized, str]:
     """The standardised variable, and the kind of marginal that repeats its fit."""
     source, pool = sources[number], options.pool is not False
     counts = variables.load(reader, number, source, places, floor and (floor, sources[floor.variable]))
+    baselines = variables.subtract_baselines(reader, number, places, baselines)
     fit = variables.margin_fit(reader, number, source, places, pool=pool)
     margin, kind = replace(fit.smooth(pool=pool), floor=floor), source.marginal
     if kind == "flexible" or (kind == "auto" and (margin.has_atom or fit.is_shaped(margin))):
         margin = replace(margin, shape=fit.shape(margin))
-    return variables.standardize(reader, number, source.name, places, fit, margin, counts), kind
+    part = variables.standardize(reader, number, source.name, places, fit, margin, counts)
+    return replace(part, variable=replace(part.variable, baselines=baselines)), kind
 
 
 def _cycles(record: Record) -> Basis:
@@ -169,6 +179,15 @@ def _cycles(record: Record) -> Basis:
     return Basis(
         year=int(record.has_year and record.steps_in_year > 2), day=min(int((record.steps_in_day or 1) - 1) // 2, 2)
     )
+
+
+def _baselines(context: Context, num_places: int, num_variables: int) -> list[np.ndarray | None]:
+    if context.baselines is None:
+        return [None] * num_variables
+    count, columns = 0 if context.predictors is None else context.predictors.shape[-1], np.asarray(context.baselines)
+    if columns.dtype.kind not in "iu" or columns.size != num_places * num_variables or columns.max() >= count:
+        raise ValueError(f"baselines must name one of the {count} predictors, or -1, for each place and variable.")
+    return list(columns.reshape(num_places, num_variables).T)
 
 
 def _seen_by(context: Context, num_places: int) -> np.ndarray:

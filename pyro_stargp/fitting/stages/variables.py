@@ -62,6 +62,21 @@ def _load(
     return [*counts, int(broken.sum())]
 
 
+def subtract_baselines(reader: Reader, number: int, places: Places, columns: np.ndarray | None) -> np.ndarray | None:
+    """Leave in the table the departures from the predictors `columns` (places,), if the variable can have any.
+
+    Returns:
+        The sites' columns, or None.
+    """
+    limits, predictors = places.link.limits, reader.record.conditions.predictors
+    if columns is None or predictors is None or (columns < 0).any() or (limits.lower, limits.upper) != (None, None):
+        return None
+    own = columns[places.sites.places].astype(np.int64)
+    for sites in reader.record.pieces(len(own)):
+        reader.values(number)[sites] -= predictors[0].numpy()[:, own[sites]].T
+    return own
+
+
 def margin_fit(reader: Reader, number: int, source: Source, places: Places, *, pool: bool) -> MarginFit:
     """The loaded values, with those that the time dictates set aside."""
     record, sites = reader.record, places.sites
@@ -69,7 +84,8 @@ def margin_fit(reader: Reader, number: int, source: Source, places: Places, *, p
     if places.link.limits.atoms != (None, None):
         return fit.with_clock()
     # With covariates, what all runs share is one history among the many that could have been.
-    if record.num_members == 1 or record.conditions.covariates.shape[-1] or record.opens.sum() > record.num_members:
+    is_given = record.conditions.covariates.shape[-1] or record.conditions.predictors is not None
+    if record.num_members == 1 or is_given or record.opens.sum() > record.num_members:
         return fit
     constant = find_constants(source.members, pooled=pool)[:, sites.places]
     if not constant.any():
