@@ -25,11 +25,14 @@ _STORAGE = ("_FillValue", "missing_value")
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """One variable on one grid, without its values.
+    """One variable, or several, on one grid, without the values.
 
     A *table* is (members, times, places), or (members, places) without time. Its places are the cells that ever hold
     a value, sorted by position, so that it does not depend on the order of the dimensions or of their labels.
     `arrange`, `gather` and `scatter` keep Dask-backed arrays lazy.
+
+    A *joint* layout has `variables`, each on its own cells, and is otherwise the first one's on the cells of all.
+    If they are two or more, a last axis of its table counts them.
     """
 
     name: str
@@ -42,6 +45,7 @@ class Layout:
     cells: np.ndarray  # (places,): flat indices into the spatial dimensions
     places: np.ndarray  # (places, d): points on the unit sphere, or Cartesian coordinates
     circle: Circle | None = None  # for directions, which a table holds unrolled
+    variables: tuple["Layout", ...] = ()
 
     @classmethod
     def of(cls, dataset: xr.Dataset, axes: Axes) -> "Layout":
@@ -73,6 +77,45 @@ class Layout:
     @property
     def replicate(self) -> str:
         return self.axes.replicate or DEFAULT_REPLICATE
+
+    @property
+    def parts(self) -> tuple["Layout", ...]:
+        """The layout of each variable."""
+        return self.variables or (self,)
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        """The shape of one member at one time in a table."""
+        return (len(self.cells), len(self.variables)) if len(self.variables) > 1 else (len(self.cells),)
+
+    @cached_property
+    def slots(self) -> list[np.ndarray]:
+        """For each variable, where its places lie among all."""
+        order = np.argsort(self.cells)
+        return [order[np.searchsorted(self.cells, part.cells, sorter=order)] for part in self.parts]
+
+    def split(self, table: Any) -> list[Any]:
+        """Return each variable's own table."""
+        if len(self.parts) == 1:
+            return [table]
+        return [table[..., slots, number] for number, slots in enumerate(self.slots)]
+
+    def stack(self, tables: list[np.ndarray], absent: float = np.nan) -> np.ndarray:
+        """Return the table of all variables, from each one's own."""
+        if len(tables) == 1:
+            return tables[0]
+        joint = np.full((*tables[0].shape[:-1], *self.frame_shape), absent, np.result_type(*tables))
+        for number, (slots, table) in enumerate(zip(self.slots, tables, strict=True)):
+            joint[..., slots, number] = table
+        return joint
+
+    def labelled(self, table: np.ndarray, members: xr.Variable | None = None, grid: xr.Dataset | None = None) -> Any:
+        """Return a table of values as a DataArray (members, time, ...), or as a Dataset of such for a joint layout."""
+        tables = self.split(table)
+        if self.variables:
+            tables = [own.astype(part.dtype, copy=False) for part, own in zip(self.parts, tables, strict=True)]
+        arrays = [part.label(part.scatter(own), members, grid) for part, own in zip(self.parts, tables, strict=True)]
+        return xr.Dataset({array.name: array for array in arrays}) if self.variables else arrays[0]
 
     @property
     def draw_attrs(self) -> dict[str, Any]:
@@ -156,11 +199,13 @@ class Layout:
         """Spread the last axis of any table over the spatial dimensions, with NaN under the mask."""
         source = np.full(int(np.prod(self.space_shape)), -1)
         source[self.cells] = np.arange(len(self.cells))
-        values = np.take(table, source.clip(min=0), axis=-1)
-        if isinstance(values, np.ndarray):
-            values[..., source < 0] = np.nan
-        else:
-            values = np.where(source < 0, values.dtype.type(np.nan), values)
+        if not isinstance(table, np.ndarray):
+            values = np.where(source < 0, table.dtype.type(np.nan), np.take(table, source.clip(min=0), axis=-1))
+        elif len(self.cells) == len(source):
+            values = np.take(table, source, axis=-1, mode="wrap")
+        else:  # −1 picks the column that is added
+            padded = np.concatenate([table, np.full((*table.shape[:-1], 1), np.nan, table.dtype)], axis=-1)
+            values = np.take(padded, source % padded.shape[-1], axis=-1, mode="wrap")
         return values.reshape(*table.shape[:-1], *self.space_shape)
 
     def label(self, values: Any, members: xr.Variable | None = None, grid: xr.Dataset | None = None) -> xr.DataArray:

@@ -1,5 +1,8 @@
 """What the members are: start dates and members as one dimension, and the date at which each begins."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
 import numpy as np
 import xarray as xr
 
@@ -12,6 +15,93 @@ from .times import Clock, time_coordinate
 BLOCK_START = "block_start"
 MEMBER_START = "member_start"
 EXPERIMENT = "experiment"
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """Who the members of some data are, and at which times each really lies.
+
+    Attributes:
+        count: How many there are.
+        clock: The times of the time axis, which are the first member's where they differ.
+        dim: Their dimension, if the data have one.
+        labels: The coordinates along it, and for a lone member the scalar ones.
+        starts: Each one's first time, where the data say that these differ.
+    """
+
+    count: int
+    clock: Clock | None
+    dim: str | None = None
+    labels: dict[str, np.ndarray] | None = None
+    starts: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, data: xr.DataArray, replicate: str | None, time: str | None, like: Clock | None = None) -> "Members":
+        """Read them off data whose times are sorted. A single time takes the step of the clock that it is `like`."""
+        count = data.sizes.get(replicate, 1)
+        labels = {
+            str(name): np.broadcast_to(axis.values.ravel(), count)
+            for name, axis in data.coords.items()
+            if axis.dims == (replicate,) or (count == 1 and not axis.ndim)
+        }
+        if time is None:
+            return cls(count, None, replicate, labels)
+        clock = Clock.of(time_coordinate(data, time))
+        clock = clock if like is None else clock.paced_like(like)
+        starts = labels.get(BLOCK_START, labels.get(MEMBER_START))
+        if starts is None or holds_dates(starts) != holds_dates(clock.values):
+            return cls(count, clock, replicate, labels)
+        # Blocks of whole years leave out 29 February, whether or not the first one shows it.
+        is_years = (clock.cycle_within(len(clock.ticks)) or 0) * clock.step > 2 * DAY and clock.step <= DAY
+        if BLOCK_START in labels and is_years and clock.year_length % DAY:
+            clock = replace(clock, skips_leap_days=True)
+        return cls(count, clock, replicate, labels, starts)
+
+    @property
+    def clocks(self) -> list[Clock]:
+        """Each member's own times, or the one clock that all share."""
+        clock = self.clock
+        assert clock is not None
+        if self.starts is None:
+            return [clock]
+        if not holds_dates(self.starts) or len(clock.ticks) == 1:
+            return [replace(clock, values=start + (clock.values - clock.values[0])) for start in self.starts]
+        firsts = (np.repeat(self.starts[k : k + 1], len(clock.ticks)) for k in range(self.count))
+        return [replace(clock, values=clock.advance(first, clock.ticks)) for first in firsts]
+
+    def take(self, kept: Sequence[int]) -> "Members":
+        """Return some of them."""
+        labels = {name: values[list(kept)] for name, values in (self.labels or {}).items()}
+        starts = None if self.starts is None else self.starts[list(kept)]
+        return replace(self, count=len(kept), labels=labels, starts=starts)
+
+    def names(self) -> list[str]:
+        """Return what to call each one."""
+        telling = {name: values for name, values in (self.labels or {}).items() if len(set(values.tolist())) > 1}
+        texts = {name: values for name, values in telling.items() if values.dtype.kind in "USO"}
+        columns = [texts[self.dim]] if self.dim in texts else list(texts.values())
+        return [" ".join(map(str, row)) for row in zip(*columns or [range(self.count)], strict=True)]
+
+    def among(self, others: "Members") -> np.ndarray | None:
+        """Return where each of these stands among the others, by the labels that both bear; None if that is unclear.
+
+        Mere numbers count only where the other labels leave a choice, and with no labels in common the order does.
+        """
+        own, theirs = dict(self.labels or {}), others.labels or {}
+        if "source_member" in own and "source_member" not in theirs and others.dim:  # blocks cut from their members
+            own[others.dim] = own["source_member"]
+        shared = [name for name in own if name in theirs]
+        telling = [name for name in shared if name != others.dim or theirs[name].dtype.kind not in "iu"]
+        for names in filter(None, (telling, shared)):
+            wanted, offered = (
+                list(zip(*(side[name].astype(str) for name in names), strict=True)) for side in (own, theirs)
+            )
+            positions = {key: position for position, key in enumerate(offered)}
+            if not set(wanted) <= set(positions):
+                return None
+            if len(positions) == len(offered):
+                return np.array([positions[key] for key in wanted])
+        return np.arange(self.count) if self.count == others.count else None
 
 
 def merge_starts(dataset: xr.Dataset, *, replicate: str | None = None, time: str | None = None) -> xr.Dataset:

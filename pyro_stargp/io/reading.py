@@ -74,6 +74,13 @@ def read(
     return datasets[0] if len(paths) == 1 else join_files(datasets, paths)
 
 
+def variable_names(dataset: xr.Dataset) -> list[str]:
+    """Return the data variables that are neither positions nor describe another."""
+    described = {word for variable in dataset.variables.values() for word in referenced(variable.attrs)}
+    names = [str(name) for name in dataset.data_vars if name not in described and _is_field(dataset[name])]
+    return [name for name in names if not (is_horizontal_coordinate(dataset, name) or _names_stations(dataset[name]))]
+
+
 def variable_of(dataset: xr.Dataset) -> xr.DataArray:
     """Return the data variable of what `read` gave."""
     return next(iter(dataset.data_vars.values()))
@@ -188,7 +195,7 @@ def _choose(dataset: xr.Dataset, fields: list[str], var: str | None, prefer: str
     spans = {name: set(dataset[name].dims) for name in fields}
     widest = [name for name in fields if not any(spans[name] < other for other in spans.values())]
     if len(widest) > 1:
-        raise ValueError(f"there are several variables; set {option('var')} to one of {listing(fields, 20)}")
+        raise ValueError(f"there are several variables; set {option('var')} to one or more of {listing(fields, 20)}")
     if not widest:
         raise ValueError("found no numeric variable with dimensions; if it is in a group, open that with xarray")
     return widest[0]

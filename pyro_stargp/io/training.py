@@ -13,16 +13,14 @@ from .decoding.directions import Circle
 from .decoding.missing import VALID, packings_of
 from .gaps import with_absent_times
 from .layout import Layout, arrange, gather
-from .members import BLOCK_START, EXPERIMENT, merge_starts, start_phases
+from .members import BLOCK_START, EXPERIMENT, MEMBER_START, Members, merge_starts, start_phases
 from .messages import NOTES, count, listing, notes_of, option
 from .reading import variable_of
 from .records import cut_blocks
 from .sizes import MAX_VALUES_PER_MEMBER, check_count, check_memory
-from .times import Clock, format_time, sort_times, time_coordinate
+from .times import format_time, sort_times, time_coordinate
 from .values import as_floats, check_values, check_varies, label
-
-# Ordering, neighbours and standardisation, with their working copies.
-_BYTES_PER_POINT = 600
+from .variables import conform_variables, join_layouts
 
 
 @dataclass(frozen=True)
@@ -37,6 +35,8 @@ class Intake:
     notes: Sequence[str] = ()  # what was guessed or changed in reading, in words
     starts: Sequence[Sequence[float]] = ()  # for each member, the fractions of the year and the day at its first time
     experiments: Sequence[str] = ()  # for each member, the scenario that it follows, if the data say
+    staggered: bool = False  # whether the members start at different dates, so that the window's are nominal
+    extremes: Sequence[Sequence[float]] = ()  # each variable's least and greatest value
 
     def of_members(self, kept: Sequence[int]) -> "Intake":
         """Return the record for some of the members."""
@@ -45,7 +45,13 @@ class Intake:
 
 
 def select_training_data(
-    dataset: xr.Dataset, *, block: int | None, members: int | None, missing: Sequence[float], **roles: Any
+    dataset: xr.Dataset,
+    *,
+    block: int | None,
+    members: int | None,
+    missing: Sequence[float],
+    allow_one_field: bool = False,
+    **roles: Any,
 ) -> tuple[xr.Dataset, Axes, Intake]:
     """Sort the times, cut the blocks and pick the members. Dask-backed data stay lazy.
 
@@ -54,6 +60,7 @@ def select_training_data(
         block: The length of the blocks to cut a record into.
         members: How many of the first members to keep.
         missing: Fill values to turn into NaN.
+        allow_one_field: Whether the method can learn from a single field at a single time.
         **roles: The options of `find_axes`.
     """
     dataset = merge_starts(dataset, replicate=roles.get("replicate"), time=roles.get("time"))
@@ -78,11 +85,11 @@ def select_training_data(
         dataset = dataset.isel({axes.time: sort_times(data, axes.time)})
         dataset, added = with_absent_times(dataset, axes.time)
         notes += [added] if added else []
-        _warn_of_jumps(Clock.of(time_coordinate(dataset, axes.time)))
-    if axes.replicate is None and (axes.time is None or dataset.sizes[axes.time] == 1):
+    if axes.replicate is None and (axes.time is None or dataset.sizes[axes.time] == 1) and not allow_one_field:
         raise ValueError(
             f"{label(data)} ({listing(data.dims)}) is a single field, and a model needs several; "
-            f"pass one file for each member, or name their dimension with {option('replicate')}"
+            f"pass one file for each member, name their dimension with {option('replicate')}, "
+            f"or set {option('method')} to gaussian"
         )
 
     available = dataset.sizes.get(axes.replicate, 1)
@@ -106,12 +113,42 @@ def select_training_data(
         notes=tuple(notes),
         starts=starts.tolist(),
         experiments=data[EXPERIMENT].values.astype(str).tolist() if named else (),
+        staggered=any(name in data.coords and data[name].size > 1 for name in (BLOCK_START, MEMBER_START)),
     )
     return dataset.assign({data.name: floats.variable}), axes, intake
 
 
 def load_table(dataset: xr.Dataset, axes: Axes, intake: Intake) -> tuple[Layout, np.ndarray, Intake]:
     """Read the selected data into memory, check them, and leave out members that have no value."""
+    return load_tables([(dataset, axes, intake)], joint=False)[:3]
+
+
+def load_tables(
+    selected: list[tuple[xr.Dataset, Axes, Intake]], *, joint: bool
+) -> tuple[Layout, np.ndarray, Intake, Members]:
+    """Do the same for one variable or several, and say who the members are. `selected` is emptied to free memory."""
+    _, axes, intake = selected[0]
+    intake = replace(intake, notes=tuple(dict.fromkeys(note for *_, own in selected for note in own.notes)))
+    datasets = conform_variables([own[:2] for own in selected]) if joint else [selected[0][0]]
+    selected.clear()
+    members = Members.of(variable_of(datasets[0]), axes.replicate, axes.time)
+    names = variable_of(datasets[0])[axes.replicate].values if axes.replicate else np.zeros(1)
+    layouts, tables, ends = zip(*(_load_variable(datasets.pop(0), axes) for _ in range(len(datasets))), strict=True)
+    layout = join_layouts(layouts) if joint else layouts[0]
+    table = layout.stack(list(tables))
+    intake = replace(intake, extremes=[[float(np.nanmin(own)), float(np.nanmax(own))] for own in ends])
+    empty = np.isnan(ends).all(axis=(0, 1))
+    if empty.any():
+        names = (names if members.starts is None else members.starts)[empty]
+        note = f"{count(len(names), 'member')} without any value ({listing(map(format_time, names), 3)})"
+        kept = np.flatnonzero(~empty).tolist()
+        intake = replace(intake, dropped=(*intake.dropped, note)).of_members(kept)
+        table, members = table[~empty], members.take(kept)
+    return layout, table, intake, members
+
+
+def _load_variable(dataset: xr.Dataset, axes: Axes) -> tuple[Layout, np.ndarray, np.ndarray]:
+    """Return the layout, the table, and the members' least and greatest values."""
     _check_size(variable_of(dataset), axes, in_memory=True)
     dataset = dataset.compute()
     layout = Layout.of(dataset, axes)
@@ -119,14 +156,8 @@ def load_table(dataset: xr.Dataset, axes: Axes, intake: Intake) -> tuple[Layout,
     table = gather(data, axes, layout.cells)
     check_values(table, label(data), packings=packings_of(data))
     rows = table.reshape(len(table), -1)
-    lows, highs = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
-    check_varies(np.stack([lows, highs]), label(data))
-    empty = np.isnan(highs)
-    if empty.any():
-        names = data[BLOCK_START if BLOCK_START in data.coords else axes.replicate].values[empty]
-        note = f"{count(len(names), 'member')} without any value ({listing(map(format_time, names), 3)})"
-        table, intake = table[~empty], replace(intake, dropped=(*intake.dropped, note))
-        intake = intake.of_members(np.flatnonzero(~empty).tolist())
+    ends = np.stack([np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)])
+    check_varies(ends, label(data))
     if (circle := Circle.of(layout.name, layout.attrs, table)) is not None:
         attrs = {key: value for key, value in layout.attrs.items() if key not in VALID}
         layout, table = replace(layout, circle=circle, attrs=attrs), circle.unroll(table)
@@ -135,7 +166,7 @@ def load_table(dataset: xr.Dataset, axes: Axes, intake: Intake) -> tuple[Layout,
                 f"{label(data)} points all round the circle, and draws will seldom turn through a place's rarest "
                 "direction; where that matters, model the eastward and northward components"
             )
-    return layout, table, intake
+    return layout, table, ends
 
 
 def _with_blocks(dataset: xr.Dataset, blocks: xr.DataArray, time: str) -> xr.Dataset:
@@ -155,16 +186,6 @@ def _with_blocks(dataset: xr.Dataset, blocks: xr.DataArray, time: str) -> xr.Dat
     return blocks.to_dataset().assign_coords(extras).assign_attrs(dataset.attrs)
 
 
-def _warn_of_jumps(clock: Clock) -> None:
-    """Point out a record of separate seasons. An axis that is uneven throughout is taken to be meant so."""
-    jumps = np.flatnonzero(np.diff(clock.ticks) > 2)
-    if 0 < len(jumps) <= len(clock.ticks) / 3:
-        warn(
-            f"time has {count(len(jumps), 'jump')}, the first after {format_time(clock.values[jumps[0]])}, and is "
-            f"modelled as one window; to take the stretches as members, use {option('block')}"
-        )
-
-
 def _check_size(data: xr.DataArray, axes: Axes, *, in_memory: bool) -> None:
     per_member = data.size // data.sizes.get(axes.replicate, 1)
     if per_member > MAX_VALUES_PER_MEMBER:
@@ -174,7 +195,7 @@ def _check_size(data: xr.DataArray, axes: Axes, *, in_memory: bool) -> None:
         )
     if in_memory:
         check_memory(
-            2 * (4 if data.dtype == np.float32 else 8) * data.size + _BYTES_PER_POINT * per_member,
+            2 * (4 if data.dtype == np.float32 else 8) * data.size,
             f"fitting {count(data.size, 'value')}",
             f"pick a region, a shorter period, or fewer members with {option('members')}",
         )
@@ -182,7 +203,7 @@ def _check_size(data: xr.DataArray, axes: Axes, *, in_memory: bool) -> None:
 
 def _describe_members(data: xr.DataArray, axes: Axes, is_cut: bool) -> str:
     if axes.replicate is None:
-        return "1 (one long record)"
+        return "1 (one long record)" if data.sizes.get(axes.time, 1) > 1 else "1 (one field)"
     number = data.sizes[axes.replicate]
     if is_cut:
         sources = len(set(data["source_member"].values.ravel().tolist())) if "source_member" in data.coords else 1

@@ -21,7 +21,7 @@ from .files.opening import is_zarr_store
 from .reading import REFERENCES, referenced
 from .sizes import gigabytes
 
-Piece = tuple[tuple[slice, ...], np.ndarray]
+Piece = tuple[tuple[slice, ...], Any]  # a region with its values: an array, or a list of them for several variables
 
 _CHUNK_VALUES = 2**20
 _OTHER_FORMATS = (".csv", ".tsv", ".txt", ".json", ".grib", ".grib2", ".grb", ".grb2", ".npy", ".npz", ".pkl", ".pt")
@@ -76,7 +76,7 @@ def atomic(path: str | os.PathLike, size: int = 0) -> Iterator[Path]:
 
 
 def write_pieces(path: str | os.PathLike, skeleton: xr.Dataset, pieces: Iterable[Piece]) -> None:
-    """Write the one variable of `skeleton` from pieces, as Zarr if the name ends in .zarr and as NetCDF otherwise."""
+    """Write the variables of `skeleton` from pieces, as Zarr if the name ends in .zarr and as NetCDF otherwise."""
     with atomic(path, skeleton.nbytes) as scratch:
         writer = zarr_variable if is_zarr_name(Path(path)) else netcdf_variable
         with writer(scratch, skeleton) as variable:
@@ -86,21 +86,24 @@ def write_pieces(path: str | os.PathLike, skeleton: xr.Dataset, pieces: Iterable
 
 @contextmanager
 def netcdf_variable(path: Path, skeleton: xr.Dataset) -> Iterator[Any]:
-    """Write all of `skeleton` but its variable's values, and give the variable to be filled."""
-    name, data, attrs, coordinates = _take_apart(skeleton)
+    """Write all of `skeleton` but its values, and give the variable to be filled. Several take a list of arrays."""
+    parts, coordinates = _take_apart(skeleton)
     with XARRAY_TURN:
         coordinates.to_netcdf(path, engine="netcdf4")
     with netcdf_file(path, "a") as file:
-        dims = tuple(map(str, data.dims))
-        fill = data.dtype.type(data.encoding["_FillValue"])
-        chunks = [data.encoding["preferred_chunks"][dim] for dim in data.dims]
-        with netcdf_turn():
-            for dim in set(dims) - set(file.dimensions):
-                file.createDimension(dim, data.sizes[dim])
-            variable = file.createVariable(name, data.dtype, dims, fill_value=fill, chunksizes=chunks)
-            variable.setncatts(attrs)
-            variable.set_auto_maskandscale(False)
-        yield _Filled(variable, fill)
+        variables = []
+        for name, data, attrs in parts:
+            dims = tuple(map(str, data.dims))
+            fill = data.dtype.type(data.encoding["_FillValue"])
+            chunks = [data.encoding["preferred_chunks"][dim] for dim in data.dims]
+            with netcdf_turn():
+                for dim in set(dims) - set(file.dimensions):
+                    file.createDimension(dim, data.sizes[dim])
+                variable = file.createVariable(name, data.dtype, dims, fill_value=fill, chunksizes=chunks)
+                variable.setncatts(attrs)
+                variable.set_auto_maskandscale(False)
+            variables.append(_Filled(variable, fill))
+        yield variables[0] if len(variables) == 1 else Several(variables)
 
 
 @contextmanager
@@ -108,15 +111,31 @@ def zarr_variable(path: Path, skeleton: xr.Dataset) -> Iterator[Any]:
     """The same as `netcdf_variable`, in Zarr's format 2, which more tools open than format 3."""
     import zarr  # slow to import, and seldom needed
 
-    name, data, attrs, coordinates = _take_apart(skeleton)
+    parts, coordinates = _take_apart(skeleton)
     coordinates.to_zarr(path, zarr_format=2, consolidated=False)
-    attrs = {key: np.asarray(value).tolist() for key, value in attrs.items()} | {"_ARRAY_DIMENSIONS": list(data.dims)}
-    chunks = tuple(data.encoding["preferred_chunks"][dim] for dim in data.dims)
-    group = zarr.open_group(path, mode="r+", zarr_format=2)
-    yield group.create_array(
-        name, shape=data.shape, chunks=chunks, dtype=data.dtype, fill_value=np.nan, attributes=attrs
-    )
+    group, arrays = zarr.open_group(path, mode="r+", zarr_format=2), []
+    for name, data, attrs in parts:
+        attrs = {key: np.asarray(value).tolist() for key, value in attrs.items()}
+        attrs["_ARRAY_DIMENSIONS"] = list(data.dims)
+        chunks = tuple(data.encoding["preferred_chunks"][dim] for dim in data.dims)
+        arrays.append(
+            group.create_array(
+                name, shape=data.shape, chunks=chunks, dtype=data.dtype, fill_value=np.nan, attributes=attrs
+            )
+        )
+    yield arrays[0] if len(arrays) == 1 else Several(arrays)
     zarr.consolidate_metadata(path, zarr_format=2)
+
+
+class Several:
+    """Arrays of one shape that are filled together."""
+
+    def __init__(self, arrays: list[Any]) -> None:
+        self.arrays = arrays
+
+    def __setitem__(self, region: tuple[slice, ...], values: list[np.ndarray]) -> None:
+        for array, own in zip(self.arrays, values, strict=True):
+            array[region] = own
 
 
 def storable(dataset: xr.Dataset) -> xr.Dataset:
@@ -208,16 +227,19 @@ def is_zarr_name(path: Path) -> bool:
     return path.suffix.lower() == ".zarr"
 
 
-def _take_apart(skeleton: xr.Dataset) -> tuple[str, xr.DataArray, dict[str, Any], xr.Dataset]:
-    ((name, data),) = skeleton.data_vars.items()
-    if _legal_name(name) != name:
-        raise ValueError(f"a file cannot hold a variable named {name!r}; rename it before fitting")
-    attrs = {key: value for key, value in storable_attributes(data.attrs, skeleton).items() if key not in VALID}
+def _take_apart(skeleton: xr.Dataset) -> tuple[list[tuple[str, xr.DataArray, dict[str, Any]]], xr.Dataset]:
+    """Return each variable with its name and its attributes, and the coordinates."""
     pointed_to = {word for variable in skeleton.variables.values() for word in referenced(variable.attrs, _NOT_AXES)}
-    pointed_to |= {str(key) for key in data.coords if "grid_mapping_name" in data[key].attrs}
-    if auxiliary := [str(key) for key in data.coords if key not in data.dims and key not in pointed_to]:
-        attrs["coordinates"] = " ".join(auxiliary)
-    return str(name), data, attrs, storable(skeleton.drop_vars([name]))
+    pointed_to |= {str(key) for key in skeleton.coords if "grid_mapping_name" in skeleton[key].attrs}
+    parts = []
+    for name, data in skeleton.data_vars.items():
+        if _legal_name(name) != name:
+            raise ValueError(f"a file cannot hold a variable named {name!r}; rename it before fitting")
+        attrs = {key: value for key, value in storable_attributes(data.attrs, skeleton).items() if key not in VALID}
+        if auxiliary := [str(key) for key in data.coords if key not in data.dims and key not in pointed_to]:
+            attrs["coordinates"] = " ".join(auxiliary)
+        parts.append((str(name), data, attrs))
+    return parts, storable(skeleton.drop_vars(list(skeleton.data_vars)))
 
 
 class _Filled:
