@@ -136,10 +136,10 @@ def test_an_interrupt_leaves_the_old_file_and_no_other(stargp, folder, number, m
 def test_a_fit_that_cannot_be_saved_is_kept_elsewhere(stargp, anywhere, monkeypatch):
     save = sg.Emulator.save
 
-    def failing(emulator, path):
+    def failing(emulator, path, **options):
         if anywhere or path == "full.nc":
             raise (TypeError("no such type") if anywhere else OSError("the disk is full"))
-        save(emulator, path)
+        save(emulator, path, **options)
 
     monkeypatch.setattr(sg.Emulator, "save", failing)
     status, _, err = stargp(f"fit train.nc {QUICK} -o full.nc")

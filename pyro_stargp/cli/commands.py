@@ -9,7 +9,8 @@ from .saving import save_or_rescue
 
 _TABLE_OPTIONS = ("stations", "date_order", "decimal", "encoding")
 _FIT_OPTIONS = (
-    *("var", "replicate", "time", "lon", "lat", "space", "block", "members", "missing"),
+    *("given", "global_mean"),
+    *("replicate", "time", "lon", "lat", "space", "block", "members", "missing"),
     *("ordering", "method", "marginal", "bounds", "share", "shrink", "pool", "neighbors", "device", "client"),
     *_TABLE_OPTIONS,
 )
@@ -23,36 +24,36 @@ def demo(arguments: argparse.Namespace) -> str:
 
 def fit(arguments: argparse.Namespace) -> str:
     from ..fields import Emulator
-    from ..fields.model_file import check_model_name
+    from ..fields.model_file import check_can_omit_data, check_model_name
     from ..geometry import Scales
-    from ..io.reading import read
     from ..io.tables import is_table
 
     check_model_name(arguments.output)
     _check_output(arguments.output, _inputs(arguments))
-    data = arguments.data
+    if arguments.no_data:  # known before the fit, where the user has chosen such a model
+        is_shared = arguments.ordering == "time" and arguments.share is not False and arguments.neighbors != "nearest"
+        check_can_omit_data(arguments.method == "gaussian" or (arguments.method == "auto" and is_shared))
+    data, var = arguments.data, _variables(arguments.var)
     if arguments.select and is_table(data):
         raise ValueError("--select is for NetCDF and Zarr; remove the other rows from the table")
     if arguments.select:
-        named = [name for name in (arguments.lon, arguments.lat, *(arguments.space or ())) if name]
-        data = read(
-            data, var=arguments.var, select=dict(arguments.select), coordinates=named, lazy=bool(arguments.scheduler)
-        )
+        data = _selected(arguments, var)
     if arguments.scales and len(arguments.scales) > 2:
         raise ValueError("--scales takes the scale of space and, if there is time, that of time")
     scales = Scales(*arguments.scales) if arguments.scales else None
-    emulator = Emulator.fit(data, scales=scales, **{name: getattr(arguments, name) for name in _FIT_OPTIONS})
-    save_or_rescue(emulator, arguments.output)
+    emulator = Emulator.fit(data, var=var, scales=scales, **{name: getattr(arguments, name) for name in _FIT_OPTIONS})
+    save_or_rescue(emulator, arguments.output, data=not arguments.no_data)
     return f"{emulator.summary}\nwrote {arguments.output}"
 
 
 def score(arguments: argparse.Namespace) -> str:
     emulator = _load(arguments)
-    scores = emulator.score(_held_out(arguments, emulator))
+    scores = emulator.score(_held_out(arguments, emulator), given=arguments.given)
     totals = {key: scores.attrs[key] for key in ("log_score", "log_score_per_value", "outside_90")}
     exact, members, values = bool(scores.attrs["exact"]), scores["log_prob"].size, int(scores["num_values"].sum())
+    strays = {key: int(value) for key, value in scores.attrs.items() if key == "strays"}
     if arguments.json:
-        return json.dumps(totals | {"exact": exact, "members": members, "values": values})
+        return json.dumps(totals | {"exact": exact, "members": members, "values": values} | strays)
     remark = "" if exact else " (an estimate: the data have gaps or values at a bound)"
     return (
         f"members:     {members:,}, with {values:,} values\n"
@@ -63,48 +64,108 @@ def score(arguments: argparse.Namespace) -> str:
 
 
 def sample(arguments: argparse.Namespace) -> str:
-    _check_output(arguments.output, [arguments.model])
-    draws = _load(arguments).sample(arguments.n, seed=arguments.seed, steps=arguments.steps, output=arguments.output)
+    _check_output(arguments.output, _inputs(arguments))
+    draws = _load(arguments).sample(arguments.n, **_options(arguments, "steps"))
     return _describe_output(draws, arguments.output)
 
 
 def forecast(arguments: argparse.Namespace) -> str:
-    _check_output(arguments.output, [arguments.model, *_inputs(arguments)])
-    options = {"seed": arguments.seed, "steps": arguments.steps, "output": arguments.output}
+    _check_output(arguments.output, _inputs(arguments))
     emulator = _load(arguments)
-    return _describe_output(emulator.forecast(_held_out(arguments, emulator), arguments.n, **options), arguments.output)
+    draws = emulator.forecast(_held_out(arguments, emulator), arguments.n, **_options(arguments, "steps"))
+    return _describe_output(draws, arguments.output)
+
+
+def condition(arguments: argparse.Namespace) -> str:
+    from ..io.reading import read, variable_of
+    from ..io.tables import is_table, read_table
+
+    _check_output(arguments.output, _inputs(arguments))
+    emulator, data = _load(arguments), arguments.data
+    table = {name: getattr(arguments, name) for name in _TABLE_OPTIONS}
+    if arguments.var is not None and is_table(data):
+        data, table = read_table(data, var=arguments.var, **table), {}
+    elif arguments.var is not None:
+        data = variable_of(read(data, var=arguments.var))
+    draws = emulator.condition(data, arguments.n, **_options(arguments, "noise", "totals", "refine"), **table)
+    return _describe_output(draws, arguments.output)
 
 
 def report(arguments: argparse.Namespace) -> str:
     from ..diagnostics import write_report
 
-    _check_output(arguments.output, [arguments.model, *_inputs(arguments)])
-    emulator = _load(arguments)
-    write_report(emulator, _held_out(arguments, emulator) if arguments.data else None, arguments.output)
+    _check_output(arguments.output, _inputs(arguments))
+    emulator = _load(arguments, data=True)
+    held_out = _held_out(arguments, emulator) if arguments.data else None
+    write_report(emulator, held_out, arguments.output, given=arguments.given)
     return f"wrote {arguments.output}"
 
 
-def _load(arguments: argparse.Namespace) -> Any:
+def _load(arguments: argparse.Namespace, *, data: bool = False) -> Any:
+    """Open the model. Without `data`, its training data are read only if its regressions need them."""
     from ..fields import Emulator
+    from ..fields.devices import check_device
+    from ..fields.model_file import load_model
 
-    return Emulator.load(arguments.model, device=arguments.device, client=arguments.client)
+    if data or arguments.client is not None:
+        return Emulator.load(arguments.model, device=arguments.device, client=arguments.client)
+    return Emulator(load_model(arguments.model, check_device(arguments.device), data=False))
+
+
+def _options(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("given", "seed", "output", *names)}
+
+
+def _variables(text: str | None) -> str | list[str] | None:
+    return text if text is None or "," not in text else [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _inputs(arguments: argparse.Namespace) -> list[str]:
-    return [*arguments.data, *filter(None, [arguments.stations])]
+    from ..fields.given.reading import split_name
+
+    named = [getattr(arguments, name, None) for name in ("model", "stations")]
+    given = [split_name(item)[0] for item in arguments.given or ()]
+    return [*filter(None, named), *getattr(arguments, "data", ()), *given]
+
+
+def _selected(arguments: argparse.Namespace, var: str | list[str] | None) -> Any:
+    import xarray as xr
+
+    from ..io.reading import read
+    from ..io.variables import sources_by_variable
+
+    named = [name for name in (arguments.lon, arguments.lat, *(arguments.space or ())) if name]
+    sources: dict[Any, Any] = (
+        sources_by_variable(arguments.data, var) if isinstance(var, list) else {var: arguments.data}
+    )
+    options = {"select": dict(arguments.select), "coordinates": named, "lazy": bool(arguments.scheduler)}
+    parts = [read(source, var=name, **options) for name, source in sources.items()]
+    return parts[0] if len(parts) == 1 else xr.merge(parts, compat="minimal", join="exact")
 
 
 def _held_out(arguments: argparse.Namespace, emulator: Any) -> Any:
+    import xarray as xr
+
     from ..fields import split_record
     from ..io.reading import read, variable_of
+    from ..io.variables import sources_by_variable
 
     table = {name: getattr(arguments, name) for name in _TABLE_OPTIONS}
-    source = emulator._source(arguments.data, arguments.var, **table)
-    if arguments.var is None and arguments.block is None:
+    var, names = _variables(arguments.var), [part.name for part in emulator._model.layout.variables]
+    if var is not None and (len(var) if isinstance(var, list) else 1) != max(len(names), 1):
+        raise ValueError(f"--var must name one variable for each of the model's {max(len(names), 1)}, in their order")
+    source = emulator._source(arguments.data, var, **table)
+    if var is None and arguments.block is None:
         return source
-    var = arguments.var if source is arguments.data else None  # of a table, no other was read
-    data = variable_of(read(source, var=var, lazy=bool(arguments.scheduler)))
-    return data if arguments.block is None else split_record(data, arguments.block)
+
+    def one(source: Any, name: str | None) -> Any:
+        data = variable_of(read(source, var=name, lazy=bool(arguments.scheduler)))
+        return data if arguments.block is None else split_record(data, arguments.block)
+
+    if not names:
+        return one(source, arguments.var if source is arguments.data else None)  # of a table, no other was read
+    sources = sources_by_variable(source, [var] if isinstance(var, str) else var or names)
+    return xr.Dataset({name: one(own, key) for name, (key, own) in zip(names, sources.items(), strict=True)})
 
 
 def _check_output(output: str, inputs: Sequence[str]) -> None:
@@ -118,4 +179,5 @@ def _check_output(output: str, inputs: Sequence[str]) -> None:
 
 def _describe_output(draws: Any, output: str) -> str:
     sizes = ", ".join(f"{dim}: {size}" for dim, size in draws.sizes.items())
-    return f"wrote {output}: {draws.name} ({sizes}), seed {draws.attrs['stargp_seed']}"
+    names = ", ".join(map(str, draws.data_vars)) if hasattr(type(draws), "data_vars") else draws.name
+    return f"wrote {output}: {names} ({sizes}), seed {draws.attrs['stargp_seed']}"

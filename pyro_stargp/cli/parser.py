@@ -35,31 +35,48 @@ def build_parser() -> argparse.ArgumentParser:
     score = command(commands.score, "score held-out members")
     sample = command(commands.sample, "draw new members")
     forecast = command(commands.forecast, "draw the times that follow a given past")
+    condition = command(commands.condition, "draw fields that agree with observations")
     report = command(commands.report, "write a report on how well a model describes held-out members")
 
-    for subparser in (score, sample, forecast, report):
+    for subparser in (score, sample, forecast, condition, report):
         subparser.add_argument("model", metavar="MODEL", help="a file from stargp fit")
     for subparser, name in ((score, "DATA"), (forecast, "PAST"), (report, "HELD_OUT")):
         subparser.add_argument("data", nargs="*" if subparser is report else "+", metavar=name, help=_DATA_HELP)
         subparser.add_argument("--var", help="the variable, if its name is not the model's")
+    _add_observation_arguments(condition)
     for subparser in (score, report):
         subparser.add_argument("--block", type=int, metavar="LENGTH", help="cut a record, if training did not")
     score.add_argument("--json", action="store_true", help="print one JSON object")
     for subparser, steps in ((sample, "the training window"), (forecast, "the rest of the window")):
+        subparser.add_argument("--steps", type=int, metavar="T", help=f"how many times to draw (default: {steps})")
+    for subparser in (sample, forecast, condition):
         subparser.add_argument("-n", type=int, required=True, metavar="K", help="how many members to draw")
         subparser.add_argument("--seed", type=int, help="default: a fresh one, recorded in the output")
-        subparser.add_argument("--steps", type=int, metavar="T", help=f"how many times to draw (default: {steps})")
         subparser.add_argument(
             "-o", "--output", required=True, metavar="OUT", help="NetCDF file, NAME.zarr or NAME.csv"
         )
     report.add_argument("-o", "--output", required=True, metavar="REPORT.html", help="one self-contained page")
-    for subparser in (fit, score, sample, forecast, report):
-        subparser.add_argument("--device", default="cpu", help="a torch device, such as cuda (default: cpu)")
+    for subparser in (fit, score, sample, forecast, condition, report):
+        subparser.add_argument(
+            "--given", action="append", metavar="FILE[:VAR]", help="a series that the field depends on; repeatable"
+        )
+        subparser.add_argument(
+            "--device", default="cpu", help="a torch device with float64, such as cuda but not mps (default: cpu)"
+        )
     for subparser in (fit, score, sample, forecast):
         subparser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers share the work")
-    for subparser in (fit, score, forecast, report):
+    for subparser in (fit, score, forecast, condition, report):
         _add_table_arguments(subparser)
     return parser
+
+
+def _add_observation_arguments(condition: argparse.ArgumentParser) -> None:
+    add = condition.add_argument
+    add("data", nargs="+", metavar="OBSERVATIONS", help=_DATA_HELP)
+    add("--var", help="the variable, if its name is not the model's")
+    add("--noise", type=_noise, default=0.0, metavar="SD", help="of their errors, or tas=0.3,pr=1 (default: 0, exact)")
+    add("--totals", action=argparse.BooleanOptionalAction, help="values for longer periods are sums, and not means")
+    add("--refine", type=int, metavar="N", help="transitions on the exact density for each draw")
 
 
 def _add_table_arguments(subparser: argparse.ArgumentParser) -> None:
@@ -73,9 +90,13 @@ def _add_table_arguments(subparser: argparse.ArgumentParser) -> None:
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("data", nargs="+", metavar="DATA", help=_DATA_HELP)
     fit.add_argument("-o", "--output", required=True, metavar="MODEL", help="the model file to write")
+    fit.add_argument("--no-data", action="store_true", help="leave the training data out of it")
+    fit.add_argument(
+        "--global-mean", action="store_true", help="depend on the smoothed global mean of the data, or of a given field"
+    )
 
     add = fit.add_argument_group("reading (by default, found from CF attributes and usual names)").add_argument
-    add("--var", help="the variable")
+    add("--var", metavar="NAME[,NAME]", help="the variable, or several to model together")
     add("--replicate", metavar="DIM", help="the dimension of the members")
     add("--block", type=int, metavar="LENGTH", help="cut a long record into members of this many times")
     add("--members", type=int, metavar="K", help="train on the first K")
@@ -111,6 +132,15 @@ def _selection(text: str) -> tuple[str, str]:
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form level=500")
     return dim, label
+
+
+def _noise(text: str) -> float | dict[str, float]:
+    try:
+        if "=" not in text:
+            return float(text)
+        return {name.strip(): float(value) for name, _, value in (item.partition("=") for item in text.split(","))}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor of the form tas=0.3,pr=1") from None
 
 
 def _bound(text: str) -> float | None:

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 
-def save_or_rescue(emulator: Any, output: str) -> None:
+def save_or_rescue(emulator: Any, output: str, *, data: bool = True) -> None:
     """Save the model, or raise an OSError that says where it is instead."""
     try:
-        emulator.save(output)
+        emulator.save(output, data=data)
     except Exception as error:
         cause = f"could not write {output} ({error})"
         if path := _write_anywhere(emulator.save, ".nc"):

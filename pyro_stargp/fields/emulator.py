@@ -1,8 +1,7 @@
 """The emulator: a fitted transport map that speaks xarray."""
 
-import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -11,35 +10,37 @@ import torch
 import xarray as xr
 
 from .._threads import serial_libraries
-from .._version import __version__
 from ..geometry import Scales
-from ..io.messages import option
-from ..io.reading import read
-from ..io.sizes import MAX_DRAWS, check_count
 from ..io.tables import TableOptions
-from ..io.training import load_table, select_training_data
+from . import tensors
+from .devices import check_device
 from .draws import Draws, choose_seed
-from .estimation import check_device, estimate_model, first_members
-from .held_out import read_held_out, read_past, series_grid
+from .given.inputs import Inputs
+from .given.reading import Given, read_given
+from .held_out import aligned
 from .model_file import Model, load_model, save_model
-from .scores import score_members
-from .sources import Data, held_out_source, training_source
+from .plans import plan_forecast, plan_sample
+from .sources import Data, held_out_source, observed_source, training_source
 from .summary import summarize
 from .written import write_draws
 
+# Fitting, scoring and conditioning are imported where they are called, so that drawing does not wait for them.
 if TYPE_CHECKING:
     from distributed import Client
 
+Bounds = tuple[float | None, float | None]
+Labelled = Any  # a DataArray, or a Dataset for a model of a list of variables
 Output = str | os.PathLike | None
 
 
 class Emulator:
-    """A generative model of one variable on one grid, learned from an ensemble or from a long record.
+    """A generative model of variables on one grid, learned from an ensemble or from a long record.
 
     Make one with [`fit`][pyro_stargp.Emulator.fit] or [`load`][pyro_stargp.Emulator.load]. Wherever a method takes
     data, that may be a DataArray, a Dataset, a NetCDF file, a Zarr store, a station table (a text file or a
     DataFrame), or several files by list or glob. The keywords `stations`, `date_order`, `decimal` and `encoding` are
-    for tables, as in [`read_table`][pyro_stargp.read_table].
+    for tables, as in [`read_table`][pyro_stargp.read_table]. A model of a list of variables returns a Dataset wherever
+    that of one variable returns a DataArray.
 
     Example:
         >>> values = np.random.default_rng(0).normal(size=(12, 4, 9)).cumsum(axis=1).cumsum(axis=2)
@@ -57,11 +58,14 @@ class Emulator:
         self._model = model
 
     @classmethod
+    @serial_libraries()
     def fit(
         cls,
         data: Data,
         *,
-        var: str | None = None,
+        var: str | Sequence[str] | None = None,
+        given: Given | None = None,
+        global_mean: bool = False,
         replicate: str | None = None,
         time: str | None = None,
         lon: str | None = None,
@@ -77,8 +81,8 @@ class Emulator:
         ordering: str = "time",
         method: str = "auto",
         scales: Scales | None = None,
-        marginal: str | None = None,
-        bounds: tuple[float | None, float | None] | None = None,
+        marginal: str | Mapping[str, str] | None = None,
+        bounds: Bounds | Mapping[str, Bounds] | None = None,
         share: bool | None = None,
         shrink: bool | None = None,
         pool: bool | None = None,
@@ -90,7 +94,11 @@ class Emulator:
 
         Args:
             data: The training data. Missing values are NaN.
-            var: The variable, where there are several.
+            var: The variable, where there are several; or a list of those to model together.
+            given: Series on which the field depends, such as global warming: a DataArray, a Dataset, a file (FILE or
+                FILE:VAR), or a list of these. They are matched to the data by time and by member, and not modelled.
+            global_mean: Whether to derive the covariate "warming": the smoothed area-weighted mean of the data or,
+                if one is `given`, of that field.
             replicate: The dimension of the members. Without one, the data are a single long record.
             time: The time dimension.
             lon: The coordinate of longitudes, in degrees.
@@ -107,16 +115,18 @@ class Emulator:
             ordering: "time", which forecasts need, or "maximin". Fields without time are always ordered by maximin.
             method: "auto", "paper" or "gaussian", as in [`fit`][pyro_stargp.fit].
             scales: Known length scales: space in sphere radii or the Cartesian unit, and time in steps.
-            marginal: As in `fit`.
-            bounds: As in `fit`; otherwise suggested by the variable's name and CF attributes.
+            marginal: As in `fit`, for all variables or by name.
+            bounds: Likewise; otherwise suggested by the variable's name and CF attributes.
             share: As in `fit`.
             shrink: As in `fit`.
             pool: As in `fit`.
             neighbors: As in `fit`.
-            device: Where to compute.
+            device: Where to compute. It must have float64, which Apple's MPS lacks.
             client: A Dask client. Its workers then read the data in partitions, now and whenever the emulator scores
                 or draws, and no process holds all of them. Gaps and values on a bound are refused.
         """
+        from .estimation import estimate_model, take_in
+
         device = check_device(device)
         roles: dict[str, Any] = {"replicate": replicate, "time": time, "lon": lon, "lat": lat, "space": space}
         reading: TableOptions = {
@@ -126,137 +136,192 @@ class Emulator:
             "encoding": encoding,
         }
         source, var, fills, roles = training_source(data, var, missing, roles, **reading)
-        named = [name for name in (roles["time"], roles["lon"], roles["lat"], *(space or ())) if name is not None]
-        dataset = read(source, var=var, coordinates=named, lazy=client is not None)
-        dataset, axes, intake = select_training_data(dataset, block=block, members=members, missing=fills, **roles)
+        selection = {"block": block, "members": members, "missing": fills, "allow_one_field": method == "gaussian"}
+        layout, table, intake, who = take_in(source, var, roles, **selection)
+        del source  # it may hold a second copy of the values
+        inputs = Inputs.of(read_given(given, layout), layout, table, who, global_mean=global_mean)
         choices = {"marginal": marginal, "share": share, "shrink": shrink, "pool": pool, "neighbors": neighbors}
         options = {key: value for key, value in (choices | {"bounds": bounds}).items() if value is not None}
         settings: dict[str, Any] = {"method": method, "ordering": ordering, "scales": scales, "options": options}
-        if client is not None:
-            from ..cluster import ClusterEmulator
-
-            return ClusterEmulator.from_data(client, dataset, axes, intake, device=device, **settings)
-        layout, table, intake = load_table(dataset, axes, intake)
-        del source, dataset  # they may hold a second copy of the values
-        return cls(estimate_model(layout, table, intake, device=device, **settings))
+        return cls(estimate_model(layout, table, intake, inputs, device=device, **settings))
 
     @classmethod
     def load(
         cls, path: str | os.PathLike, *, device: torch.device | str = "cpu", client: "Client | None" = None
     ) -> "Emulator":
         """Read a model file. Nothing in it is unpickled or run. `device` and `client` are as in `fit`."""
-        if client is not None:
-            from ..cluster import ClusterEmulator
-
-            return ClusterEmulator.from_file(client, path, check_device(device))
         return cls(load_model(path, check_device(device)))
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the model, training data included, to one NetCDF file. An older file is replaced only at the end."""
-        save_model(self._model, path)
+    def save(self, path: str | os.PathLike, *, data: bool = True) -> None:
+        """Write the model to one NetCDF file. An older file is replaced only at the end.
 
+        Args:
+            path: The file.
+            data: Whether to include the training data, which `training_data`, `refit` and the report need. A model
+                with a regression for each value cannot do without them.
+        """
+        save_model(self._model, path, data=data)
+
+    @serial_libraries()
     def refit(self, *, method: str = "auto", members: int | None = None) -> "Emulator":
         """Fit the same data, or their first `members`, by another method, with the same scales and ordering."""
-        model = self._model
-        same = method == model.field.summary.method
-        options = {key: value for key, value in model.options.items() if same or key in ("marginal", "bounds")}
-        settings = {"ordering": model.field.structure.ordering, "scales": model.scales, "device": model.field.y.device}
-        return self._refit(len(model.table) if members is None else members, method=method, options=options, **settings)
+        from .estimation import refit_model
 
-    def score(self, data: Data, *, seed: int = 0, **table: Unpack[TableOptions]) -> xr.Dataset:
+        return type(self)(refit_model(self._model, method, members))
+
+    @serial_libraries()
+    def score(
+        self, data: Data, *, given: Given | None = None, seed: int = 0, **table: Unpack[TableOptions]
+    ) -> xr.Dataset:
         """Score held-out members, which are matched to the model's grid by their coordinates.
 
         Args:
-            data: Members as long as the training window, or a record if the model was fitted to one.
-            seed: For the estimate that gaps and values at a bound call for.
+            data: A record or members, of any length and start if the regressions are shared across time, and
+                otherwise as long as the training window.
+            given: What the model was fitted with, at the times of the data.
+            seed: For the estimate that gaps call for.
             **table: For a table. The positions of stations are the model's unless given.
 
         Returns:
-            `log_prob` and `num_values` for each member, and `normal_scores` on the grid. The attributes are
-            `log_score` (the mean of −`log_prob`), `log_score_per_value`, `outside_90` (the share of values outside
-            their conditional 90% interval) and `exact` (0 if the densities are estimates).
+            `log_prob` and `num_values` for each member, and `normal_scores` on the grid (`normal_scores_NAME` for each
+            of a list of variables). The attributes are `log_score` (the mean of −`log_prob`), `log_score_per_value`,
+            `outside_90` (the share of values outside their conditional 90% interval), `exact` (0 if the densities are
+            estimates) and, if any values lay past a bound or out of order and were taken as gaps, `strays`.
         """
-        model = self._model
-        held_out = read_held_out(
-            self._source(data, **table), model.layout, model.intake, any_length=self._takes_any_length
-        )
-        with serial_libraries():
-            return score_members(model.field, model.layout, held_out, seed=choose_seed(seed))
+        from .scores import score_data
 
-    def log_prob(self, data: Data, **table: Unpack[TableOptions]) -> xr.DataArray:
+        return score_data(self._model, self._source(data, **table), given, choose_seed(seed))
+
+    def log_prob(self, data: Data, *, given: Given | None = None, **table: Unpack[TableOptions]) -> xr.DataArray:
         """Return the log density of each member, in the data's own units; `attrs["exact"]` is 0 for an estimate."""
-        scores = self.score(self._source(data, **table))
+        scores = self.score(data, given=given, **table)
         return scores["log_prob"].assign_attrs(exact=scores.attrs["exact"])
 
+    @serial_libraries()
     def sample(
-        self, num_draws: int, *, seed: int | None = None, steps: int | None = None, output: Output = None
-    ) -> xr.DataArray:
+        self,
+        num_draws: int,
+        *,
+        given: Given | None = None,
+        seed: int | None = None,
+        steps: int | None = None,
+        output: Output = None,
+    ) -> Labelled:
         """Draw new members on the training grid.
 
         Args:
             num_draws: How many.
+            given: New inputs, whose times the draws cover; by default those of training. Where they have members,
+                the draws follow these in turn, and the coordinate `given_member` says which.
             seed: Member k depends on this and on k alone. Without it a fresh one is used, and recorded.
             steps: The number of times, if not the training window's. More need regressions shared across time.
             output: A NetCDF file, a store ending in .zarr, or for stations a table ending in .csv, to stream the
                 draws to in constant memory. The result then reads its values when they are used.
         """
-        layout, field = self._model.layout, self._model.field
-        grid = layout.grid if steps is None else series_grid(layout, steps, can_extend=field.can_extend)
-        return self._draw("sample", grid, num_draws, seed, output)
+        return _carry_out(plan_sample(self._model, num_draws, seed, steps, given), output)
 
+    @serial_libraries()
     def forecast(
         self,
         past: Data,
         num_draws: int,
         *,
+        given: Given | None = None,
         seed: int | None = None,
         steps: int | None = None,
         output: Output = None,
         **table: Unpack[TableOptions],
-    ) -> xr.DataArray:
-        """Draw the times that follow `past`, which is taken as the start of a window.
+    ) -> Labelled:
+        """Draw the times that follow `past`.
 
         Args:
-            past: The first times, gaps allowed. Several members are each forecast, along a new dimension `past`.
-                Of a record longer than the blocks that the model was fitted to, the last block is used.
-                A model of one uncut record takes the past at its own time of year.
+            past: The first times, from any date or hour, gaps allowed. Several members are each forecast, along a new
+                dimension `past`. Of a record longer than the blocks that the model was fitted to, the last is used.
             num_draws: How many forecasts of each past.
+            given: What the model was fitted with, at the times of the past and of the forecast.
             seed: As in `sample`.
-            steps: How many times to forecast; by default the rest of the window, or one more window after a full one.
+            steps: How many times to forecast; by default as far as `given` reaches, or else the rest of the window,
+                or one more window after a full one.
             output: As in `sample`.
             **table: As in `score`.
         """
-        model = self._model
-        if model.layout.clock is not None and model.field.structure.ordering != "time":
-            raise ValueError(f"a forecast needs the past to come first; fit with {option('ordering')} set to time")
-        record = self._first_member() if self._takes_any_length else None
-        given = read_past(
-            self._source(past, **table),
-            model.layout,
-            model.intake,
-            steps=steps,
-            can_extend=model.field.can_extend,
-            record=record,
-        )
-        return self._draw("forecast", given.grid, num_draws, seed, output, given.table)
+        plan = plan_forecast(self._model, self._source(past, **table), num_draws, seed, steps, given)
+        return _carry_out(plan, output)
 
-    def align(self, data: Data, **table: Unpack[TableOptions]) -> xr.DataArray:
-        """Return held-out data as `score` sees them: laid out like `training_data`, at the training times."""
-        layout = self._model.layout
-        held_out = read_held_out(
-            self._source(data, **table), layout, self._model.intake, any_length=self._takes_any_length
-        )
-        return layout.label(layout.scatter(held_out.table), held_out.members, held_out.grid)
+    @serial_libraries()
+    def condition(
+        self,
+        observations: Data | Sequence[xr.DataArray | xr.Dataset],
+        num_draws: int,
+        *,
+        noise: float | xr.DataArray | Mapping[str, float | xr.DataArray] = 0.0,
+        totals: bool | None = None,
+        given: Given | None = None,
+        refine: int | None = None,
+        seed: int | None = None,
+        output: Output = None,
+        **table: Unpack[TableOptions],
+    ) -> Labelled:
+        """Draw fields that agree with observations, over the times of those.
+
+        See [`condition`][pyro_stargp.condition] for what is exact in them and what is approximate.
+
+        Args:
+            observations: Values of any of the variables, with NaN where there is none: on the model's grid, at
+                stations anywhere (which see the cells around them), on a coarser grid (means over its cells), or
+                without places (the mean over all). They may be for whole days, months or years. A list of arrays
+                may mix these kinds.
+            num_draws: How many.
+            noise: The standard deviation of their errors: a number, a DataArray, or either by variable. With 0 the
+                draws reproduce them.
+            totals: Whether values for longer periods are sums, and not means. By default their CF `cell_methods`
+                tell, or else they are sums only for an amount, such as rain in mm.
+            given: As in `score`.
+            refine: As in `condition`.
+            seed: Without it a fresh one is used, and recorded.
+            output: As in `sample`, but the draws are made in memory.
+            **table: For a table. Stations without positions are the model's own.
+        """
+        from .observed.conditioning import plan_condition
+
+        model = self._model
+        source = observed_source(observations, model.layout, model.intake, **table)
+        plan = plan_condition(model, source, num_draws, seed, given, noise=noise, totals=totals, refine=refine)
+        return _carry_out(plan, output)
+
+    def align(self, data: Data, **table: Unpack[TableOptions]) -> Labelled:
+        """Return held-out data as `score` sees them: laid out like `training_data`, and cut as those were."""
+        return aligned(self._source(data, **table), self._model)
+
+    def to_tensor(self, data: Data, **table: Unpack[TableOptions]) -> torch.Tensor:
+        """Return labelled data in the order of `distribution`: (members, times, `places`), and then any variables.
+
+        Data without a dimension of members give no such axis. Gaps stay NaN.
+        """
+        return tensors.to_tensor(self._model, self._source(data, **table))
+
+    def from_tensor(self, values: torch.Tensor | np.ndarray) -> Labelled:
+        """Return fields of `distribution` on the grid, from the first training time on. Leading axes become members."""
+        return tensors.from_tensor(self._model, values)
+
+    def distribution_at(self, data: Data, *, given: Given | None = None, **table: Unpack[TableOptions]) -> Any:
+        """Return the Pyro distribution over the times of other data, under which `to_tensor(data)` has its score."""
+        return tensors.distribution_at(self._model, self._source(data, **table), given)
 
     @property
     def distribution(self) -> Any:
-        """The Pyro distribution, over (times, `places`)."""
+        """The Pyro distribution over the training window: (times, `places`), and then any variables."""
         return self._model.field
 
     @property
-    def training_data(self) -> xr.DataArray:
+    def training_data(self) -> Labelled:
         """A copy of the training data, as (members, time, ...)."""
-        return self._model.layout.label(self._model.layout.scatter(self._model.table))
+        return self._model.layout.labelled(self._model.data)
+
+    @property
+    def training_given(self) -> xr.Dataset | None:
+        """The covariates at the training times, if there are any."""
+        return None if self._model.inputs is None else self._model.inputs.labelled(self._model.layout)
 
     @property
     def places(self) -> np.ndarray:
@@ -281,47 +346,14 @@ class Emulator:
     @property
     def summary(self) -> str:
         """What was taken as members, time and space, what was left out, and what the fit found."""
-        model = self._model
-        return summarize(model.layout, model.intake, model.scales, model.field)
+        return summarize(self._model)
 
     def __repr__(self) -> str:
         return f"Emulator\n{self.summary}"
 
-    @property
-    def _takes_any_length(self) -> bool:
-        return len(self._model.table) == 1 and self._model.field.can_extend
-
-    def _source(self, data: Data, var: str | None = None, **table: Unpack[TableOptions]) -> Any:
+    def _source(self, data: Data, var: str | Sequence[str] | None = None, **table: Unpack[TableOptions]) -> Any:
         return held_out_source(data, self._model.layout, self._model.intake, var, **table)
 
-    def _first_member(self) -> np.ndarray:
-        return self._model.table[0]
 
-    def _refit(self, members: int, **settings: Any) -> "Emulator":
-        return type(self)(estimate_model(*first_members(self._model, members), **settings))
-
-    def _draws(self, grid: xr.Dataset, num_draws: int, seed: int, pasts: np.ndarray | None) -> Draws:
-        return Draws(self._model.field, self._model.layout, grid, num_draws, seed, pasts)
-
-    @serial_libraries()
-    def _draw(
-        self, kind: str, grid: xr.Dataset, num_draws: int, seed: int | None, output: Output, pasts: Any = None
-    ) -> xr.DataArray:
-        model, seed = self._model, choose_seed(seed)
-        num_draws = check_count("the number of draws", num_draws, most=MAX_DRAWS)
-        summary = model.field.summary
-        options = {"method": summary.method, "ordering": model.field.structure.ordering, "block": model.intake.block}
-        options |= {"members": len(model.table)} | summary.options
-        history = f"{kind} by pyro-stargp {__version__}, seed {seed}: emulated values, not the source's own"
-        attrs = {key: value for key, value in grid.attrs.items() if key not in ("tracking_id", "coordinates")}
-        attrs |= {
-            "Conventions": attrs.get("Conventions", "CF-1.8"),
-            "history": f"{attrs.get('history', '')}\n{history}".strip(),
-            "stargp_version": __version__,
-            "stargp_options": json.dumps(options),
-            "stargp_seed": seed,
-        }
-        grid = grid.copy()
-        grid.attrs = attrs
-        draws = self._draws(grid, num_draws, seed, pasts)
-        return draws.load() if output is None else write_draws(draws, output)
+def _carry_out(draws: Draws, output: Output) -> Labelled:
+    return draws.load() if output is None else write_draws(draws, output)

@@ -2,10 +2,9 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -13,23 +12,24 @@ import torch
 import xarray as xr
 
 from .._version import __version__
+from ..autoregression.stages.transform import StagedTransform
+from ..distributions.censored import split_limits
 from ..distributions.state import from_state, to_state
 from ..geometry import Scales
-from ..io.axes import Axes
-from ..io.decoding.directions import Circle
 from ..io.files.locks import XARRAY_TURN, netcdf_file, netcdf_turn
 from ..io.files.opening import open_dataset
 from ..io.layout import Layout
 from ..io.messages import one_line
 from ..io.sizes import check_memory, factor_budget
 from ..io.training import Intake
-from ..io.writing import Piece, atomic, check_format, storable, storable_attributes
+from ..io.writing import atomic, check_format
+from .given.inputs import Inputs
+from .stored_layout import layout_from_state, layout_to_state
 
 FORMAT_VERSION = 1
 # The arrays as large as the ensemble: the members as the map sees them and, only if that differs, as they were given.
 LATENT_DATA, TRAINING_DATA = "map_y", "training_data"
 
-_VARIABLE = "stargp_variable"  # an empty stand-in that carries the variable's attributes
 _CHUNK_VALUES = 2**20
 
 
@@ -39,25 +39,36 @@ class Model:
 
     field: Any
     layout: Layout
-    table: np.ndarray  # the training data as given, gaps included
+    table: np.ndarray  # the training data as given, gaps included; a stand-in unless `has_data`
     intake: Intake
     scales: Scales
     options: dict[str, Any]  # the options of the fit that differ from "choose for me"
-
-
-class Tiled(Protocol):
-    """Members that are kept out of memory."""
+    inputs: Inputs | None = None
+    has_data: bool = True
 
     @property
-    def tile_shape(self) -> tuple[int, int]:
-        """The (times, places) of the largest piece."""
+    def staged(self) -> StagedTransform | None:
+        """The map, if it takes season and hour from the dates; None for one that knows only positions in its window."""
+        triangular = split_limits(self.field)[0].triangular
+        return triangular if isinstance(triangular, StagedTransform) else None
 
-    def pieces(self) -> Iterator[Piece]:
-        """Yield regions of the table with their values."""
+    @property
+    def device(self) -> torch.device:
+        return split_limits(self.field)[0].triangular.prototype.device
+
+    @property
+    def data(self) -> np.ndarray:
+        """The table, for whatever needs its values."""
+        if not self.has_data:
+            raise ValueError(
+                "this model was saved without its training data, which this needs; "
+                "fit it again, and save it without --no-data (data=False in Python)"
+            )
+        return self.table
 
 
 def stand_in(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Return an array of NaN that takes no memory, in the place of members that are kept elsewhere."""
+    """Return an array of NaN that takes no memory, in the place of training data that were left out."""
     return np.lib.stride_tricks.as_strided(np.full(1, np.nan, dtype), shape, (0,) * len(shape))
 
 
@@ -68,30 +79,43 @@ def check_model_name(path: str | os.PathLike) -> None:
         raise ValueError(f"a model is one NetCDF file; name it {Path(path).with_suffix('.nc').name}, not .zarr")
 
 
-def save_model(model: Model, path: str | os.PathLike, stored: Mapping[str, Tiled] | None = None) -> None:
-    """Write a model file; an older one at `path` stays intact until the new one is whole.
+def check_can_omit_data(can: bool) -> None:
+    """Refuse to leave out the training data, and say why."""
+    if not can:
+        raise ValueError(
+            "a model with a regression for each value predicts from the training data, so it cannot be saved without "
+            "them; leave out --no-data (data=False in Python), or fit the default method with --share (share=True)"
+        )
 
-    Where the model has stand-ins, `stored` gives their values by the name of the array.
-    """
+
+def save_model(model: Model, path: str | os.PathLike, *, data: bool = True) -> None:
+    """Write a model file; an older one at `path` stays intact until the new one is whole."""
     check_model_name(path)
-    layout = model.layout
-    state, arrays = to_state(model.field)
-    # The distribution usually holds the training data already.
-    is_held = TRAINING_DATA not in stored if stored else _same_array(arrays[LATENT_DATA], model.table)
-    table = LATENT_DATA if is_held else TRAINING_DATA
-    arrays = {"cells": layout.cells, "places": layout.places, table: model.table} | arrays
+    data = data and model.has_data
+    if not data:
+        check_can_omit_data(model.staged is not None or model.field.theta is None)
+    state, arrays = to_state(model.field, data=data or model.staged is None)
+    table, omitted = LATENT_DATA, {}
+    if data:
+        # The distribution usually holds the training data already.
+        table = LATENT_DATA if _same_array(arrays[LATENT_DATA], model.table) else TRAINING_DATA
+        arrays = {table: model.table} | arrays
+    else:
+        unused = arrays.pop(LATENT_DATA, model.table)
+        omitted = {"omitted": {"shape": unused.shape, "dtype": unused.dtype.name}}
+    described, grid, layout_arrays = layout_to_state(model.layout)
+    inputs, input_arrays = (None, {}) if model.inputs is None else model.inputs.to_state()
+    arrays = layout_arrays | input_arrays | arrays
     settings = {
-        "variable": {"name": layout.name, "dims": layout.dims, "dtype": layout.dtype, "fill": str(layout.fill_value)},
-        "axes": asdict(layout.axes),
-        "circle": layout.circle and asdict(layout.circle),
+        **described,
+        **omitted,
+        "inputs": inputs,
         "intake": asdict(model.intake),
         "scales": asdict(model.scales),
         "options": model.options,
         "training_data": table,
         "distribution": state,
     }
-    grid = storable(layout.grid)
-    grid[_VARIABLE] = xr.Variable((), np.int8(0), storable_attributes(layout.attrs, grid))
     with atomic(path, sum(array.nbytes for array in arrays.values())) as scratch:
         with netcdf_file(scratch, "w") as file:
             with netcdf_turn():
@@ -101,13 +125,16 @@ def save_model(model: Model, path: str | os.PathLike, stored: Mapping[str, Tiled
                 )
                 group = file.createGroup("arrays")
             for name, array in arrays.items():
-                _write_array(group, name, array, (stored or {}).get(name))
+                _write_array(group, name, array)
         with XARRAY_TURN:
             grid.to_netcdf(scratch, mode="a", group="grid", engine="netcdf4")
 
 
-def load_model(path: str | os.PathLike, device: torch.device, *, with_members: bool = True) -> Model:
-    """Read a model file of this or any earlier format version; without its members, the model has stand-ins."""
+def load_model(path: str | os.PathLike, device: torch.device, *, data: bool = True) -> Model:
+    """Read a model file of this or any earlier format version.
+
+    Without `data`, the training data are read only if the regressions need them.
+    """
     file_path = Path(path).expanduser()
     if not file_path.exists():
         raise ValueError(f"no such model file: {path}; check the path, or make one with stargp fit")
@@ -123,10 +150,12 @@ def load_model(path: str | os.PathLike, device: torch.device, *, with_members: b
                 raise _Refusal(not_a_model)
             _check_version(file, path)
             settings = json.loads(file.getncattr("settings"))
-            arrays = _read_arrays(file["arrays"], skip=() if with_members else (LATENT_DATA, TRAINING_DATA))
+            is_staged = settings["distribution"]["class"] == "SavedStages"
+            has_data = "omitted" not in settings and (data or not is_staged)
+            arrays = _read_arrays(file["arrays"], () if has_data else (LATENT_DATA, TRAINING_DATA))
         with open_dataset(file_path, group="grid") as grid:
             grid.load()
-        return _assemble(settings, arrays, grid, device)
+        return replace(_assemble(settings, arrays, grid, device), has_data=has_data)
     except _Refusal as refusal:
         raise ValueError(str(refusal)) from None
     except PermissionError as error:
@@ -150,54 +179,42 @@ def _check_version(file: netCDF4.Dataset, path: str | os.PathLike) -> None:
 
 
 def _assemble(settings: dict[str, Any], arrays: dict[str, np.ndarray], grid: xr.Dataset, device: torch.device) -> Model:
-    variable = settings["variable"]
-    axes = Axes(**settings["axes"] | {key: tuple(settings["axes"][key]) for key in ("space_dims", "space")})
-    layout = Layout(
-        name=variable["name"],
-        dims=tuple(variable["dims"]),
-        dtype=variable["dtype"],
-        attrs=dict(grid[_VARIABLE].attrs),
-        fill_value=float(variable["fill"]),
-        grid=grid.drop_vars(_VARIABLE).set_coords(set(grid.data_vars) - {_VARIABLE}),
-        axes=axes,
-        cells=arrays["cells"],
-        places=arrays["places"],
-        circle=Circle(**settings["circle"]) if settings.get("circle") else None,
-    )
-    table = arrays[settings["training_data"]]
+    if omitted := settings.get("omitted"):
+        arrays[LATENT_DATA] = stand_in(tuple(omitted["shape"]), np.dtype(omitted["dtype"]))
+    layout, table = layout_from_state(settings, grid, arrays), arrays[settings["training_data"]]
     field = from_state(settings["distribution"], arrays, device=device, memory_budget=factor_budget(table.nbytes))
-    shape = (len(layout.cells),) if layout.clock is None else (len(layout.clock.ticks), len(layout.cells))
+    shape = layout.frame_shape if layout.clock is None else (len(layout.clock.ticks), *layout.frame_shape)
     on_grid = layout.cells.min() >= 0 and layout.cells.max() < np.prod(layout.space_shape)
     if not on_grid or shape != tuple(field.event_shape) or shape != table.shape[1:]:
         raise ValueError("its grid and its arrays disagree")
-    return Model(field, layout, table, Intake(**settings["intake"]), Scales(**settings["scales"]), settings["options"])
+    inputs = Inputs.from_state(settings["inputs"], arrays) if settings.get("inputs") else None
+    intake, scales = Intake(**settings["intake"]), Scales(**settings["scales"])
+    return Model(field, layout, table, intake, scales, settings["options"], inputs)
 
 
 def _same_array(one: np.ndarray, other: np.ndarray) -> bool:
     if one.shape != other.shape or one.dtype != other.dtype:
         return False
-    return all(np.array_equal(row, other_row, equal_nan=True) for row, other_row in zip(one, other, strict=True))
+    return one.__array_interface__ == other.__array_interface__ or all(
+        np.array_equal(row, other_row, equal_nan=True) for row, other_row in zip(one, other, strict=True)
+    )
 
 
-def _write_array(group: netCDF4.Group, name: str, array: np.ndarray, source: Tiled | None) -> None:
+def _write_array(group: netCDF4.Group, name: str, array: np.ndarray) -> None:
     stored = array.view(np.uint8) if array.dtype == bool else array
     # Checksums need chunks; these are runs in the array's own order.
     chunks = [
         max(1, min(size, _CHUNK_VALUES // max(1, int(np.prod(array.shape[axis + 1 :])))))
         for axis, size in enumerate(array.shape)
     ]
-    chunks = chunks if source is None else [1, *source.tile_shape[3 - array.ndim :]]
     checked = {"fletcher32": True, "chunksizes": chunks} if array.ndim and array.size else {}
     with netcdf_turn():
         dims = [group.createDimension(f"{name}_{axis}_", size).name for axis, size in enumerate(array.shape)]
         variable = group.createVariable(name, stored.dtype, dims, fill_value=False, **checked)  # type: ignore[call-overload]
         if array.dtype == bool:
             variable.setncattr("dtype", "bool")
-        if source is None and array.size:
+        if array.size:
             variable[...] = stored
-    for region, values in () if source is None else source.pieces():  # these may be read from a file themselves
-        with netcdf_turn():
-            variable[region] = values
 
 
 def _read_arrays(group: netCDF4.Group, skip: tuple[str, ...]) -> dict[str, np.ndarray]:

@@ -1,7 +1,6 @@
 """What a model was fitted to and what the fit found, in words."""
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
@@ -10,16 +9,18 @@ from ..io.decoding.directions import Circle
 from ..io.layout import Layout
 from ..io.messages import count, listing
 from ..io.times import format_time
-from ..io.training import Intake
+from .model_file import Model
 
 
-def summarize(layout: Layout, intake: Intake, scales: Scales, field: Any) -> str:
+def summarize(model: Model) -> str:
     """Return aligned "label: text" lines."""
-    units = f" ({layout.attrs['units']})" if layout.attrs.get("units") else ""
+    layout, intake, field = model.layout, model.intake, model.field
     num_cells = int(np.prod(layout.space_shape))
     masked = num_cells - len(layout.cells)
     lines = {
-        "variable": f"{layout.name}{units}",
+        "variable" + "s" * (len(layout.parts) > 1): ", ".join(
+            _describe_variable(part, layout) for part in layout.parts
+        ),
         "members": intake.members,
         "time": _describe_time(layout),
         "space": _describe_space(layout),
@@ -30,14 +31,25 @@ def summarize(layout: Layout, intake: Intake, scales: Scales, field: Any) -> str
         lines["experiments"] = listing(f"{name} ({number})" for name, number in Counter(intake.experiments).items())
     if intake.notes:
         lines["read"] = "; ".join(intake.notes)
-    if layout.circle is not None:
-        lines["directions"] = _describe_circle(layout.circle)
+    for part in layout.parts:
+        if part.circle is not None:
+            lines[part.name if layout.variables else "directions"] = _describe_circle(part.circle)
+    if model.inputs is not None:
+        lines |= model.inputs.lines()
+    if not model.has_data:
+        lines["data"] = "left out of the model file"
     if intake.missing:
         lines["fill values"] = f"{listing(f'{value:.7g}' for value in intake.missing)}, read as missing"
-    lines |= {"scales": _describe_scales(layout, scales), "ordering": str(field.structure.ordering)}
+    lines |= {"scales": _describe_scales(layout, model.scales), "ordering": str(field.structure.ordering)}
     lines |= field.summary.lines
     width = max(map(len, lines)) + 2
     return "\n".join(f"{label + ':':<{width}}{text}" for label, text in lines.items())
+
+
+def _describe_variable(part: Layout, layout: Layout) -> str:
+    fewer = f"at {count(len(part.cells), 'place')}" * (len(part.cells) < len(layout.cells))
+    remarks = ", ".join(filter(None, (str(part.attrs.get("units") or ""), fewer)))
+    return f"{part.name} ({remarks})" if remarks else part.name
 
 
 def _describe_circle(circle: Circle) -> str:

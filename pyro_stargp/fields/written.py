@@ -17,7 +17,7 @@ from ..io.writing import check_destination, check_format
 from .draws import Draws
 
 
-def write_draws(draws: Draws, path: str | os.PathLike) -> xr.DataArray:
+def write_draws(draws: Draws, path: str | os.PathLike) -> Any:
     """Stream the draws to NetCDF, Zarr or a table, and return them unread."""
     if not is_table_name(path):
         check_format(path)
@@ -29,25 +29,31 @@ def write_draws(draws: Draws, path: str | os.PathLike) -> xr.DataArray:
         scratch = Path(folder) / "draws.nc"
         draws.write(scratch)
         with open_dataset(scratch) as written:
-            write_table(draws.skeleton().assign({draws.layout.name: written[draws.layout.name].variable}), path)
+            write_table(draws.skeleton().assign({name: written[name].variable for name in _names(draws)}), path)
         return _unread(draws, scratch)
 
 
-def _unread(draws: Draws, path: Path) -> xr.DataArray:
+def _names(draws: Draws) -> list[str]:
+    return [part.name for part in draws.layout.parts]
+
+
+def _unread(draws: Draws, path: Path) -> Any:
     with open_dataset(path) as written:
-        data = written[draws.layout.name]
-        coords = data.coords.to_dataset().load().coords
-        lazy: Any = indexing.LazilyIndexedArray(_Values(draws, path, data.shape, data.dtype))
-        values = indexing.CopyOnWriteArray(lazy)
-        variable = xr.Variable(data.dims, values, data.attrs | {"stargp_seed": draws.seed}, data.encoding)
-    return xr.Dataset({data.name: variable}, coords)[data.name]
+        coords, variables = written[draws.layout.name].coords.to_dataset().load().coords, {}
+        for name in _names(draws):
+            data = written[name]
+            lazy: Any = indexing.LazilyIndexedArray(_Values(draws, path, data))
+            attrs = data.attrs | {"stargp_seed": draws.seed}
+            variables[name] = xr.Variable(data.dims, indexing.CopyOnWriteArray(lazy), attrs, data.encoding)
+    dataset = xr.Dataset(variables, coords, written.attrs)
+    return dataset if draws.layout.variables else dataset[draws.layout.name]
 
 
 class _Values(BackendArray):
     """Reads the file while that is as it was written. After that the seed gives the same draws again."""
 
-    def __init__(self, draws: Draws, path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self.shape, self.dtype, self.name = shape, dtype, draws.layout.name
+    def __init__(self, draws: Draws, path: Path, data: xr.DataArray) -> None:
+        self.shape, self.dtype, self.name = data.shape, data.dtype, data.name
         self.draws: Draws | None = draws
         self.path, self.stamp = path, _stamp(path)
         self.lock = threading.Lock()

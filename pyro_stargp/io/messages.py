@@ -10,7 +10,7 @@ NOTES = "stargp_read_as"
 
 def option(name: str) -> str:
     """Return an option as both of its audiences spell it."""
-    return f"--{name} ({name}= in Python)"
+    return f"--{name.replace('_', '-')} ({name}= in Python)"
 
 
 def listing(items: Iterable[object], limit: int = 8) -> str:

@@ -1,9 +1,9 @@
 """Matching two time axes, one of which may come in longer periods: years against months, or days against hours."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from .calendars import DAY, DateParts, calendar_of, date_parts, holds_dates, make_dates, seconds_without_leap_days
 from .times import Clock
@@ -15,17 +15,32 @@ _UNITS = (_YEAR, _MONTH, DAY)
 _SAME_STEP = 1.15
 
 
+def same_times(one: np.ndarray, other: np.ndarray) -> bool:
+    """Return whether two axes hold the same times, in the same calendar."""
+    kinds = {"f" if own.dtype.kind in "iu" else own.dtype.kind for own in (one, other)}
+    if len(one) != len(other) or len(kinds) > 1 or calendar_of(one) != calendar_of(other):
+        return False
+    return bool((one == other).all())
+
+
 def is_longer(one: Clock, other: Clock) -> bool:
     """Return whether the first has clearly longer time steps than the second."""
     return one.has_unit == other.has_unit and one.step > _SAME_STEP * other.step
 
 
-def with_dated_years(data: xr.DataArray, time: str, like: Clock) -> xr.DataArray:
+def is_calendar_step(clock: Clock) -> bool:
+    """Return whether the dates come one to a year, a month or a day."""
+    return holds_dates(clock.values) and any(unit <= clock.step < _SAME_STEP * unit for unit in _UNITS)
+
+
+def with_dated_years(data: Any, time: str, like: Clock) -> Any:
     """Return data whose times are numbers of years with dates in their place, or the reverse, to suit a clock."""
     values = data[time].values
     if holds_dates(like.values) and _are_years(values) and (len(values) > 1 or time.lower() == "year"):
         ones = np.ones(len(values), int)
-        return data.assign_coords({time: make_dates(DateParts(values, 7 * ones, ones, 0 * ones), calendar_of(like.values))})
+        return data.assign_coords(
+            {time: make_dates(DateParts(values, 7 * ones, ones, 0 * ones), calendar_of(like.values))}
+        )
     if holds_dates(values) and _are_years(like.values) and not Clock.of(data[time]).step < _YEAR:
         return data.assign_coords({time: date_parts(values).year})
     return data

@@ -62,12 +62,16 @@ class Cells:
         rounded = rounded[order]
         return index[order], sphere_coordinates(rounded[:, 0], rounded[:, 1]) if self.spherical else rounded
 
+    def in_unit_of(self, other: "Cells") -> "Cells":
+        """Return these cells with Cartesian positions in the other's unit."""
+        return replace(self, positions=self.positions * _factor(self.unit, other.unit), unit=other.unit)
+
     def locate(self, index: np.ndarray, other: "Cells") -> np.ndarray:
         """Return for each of the cells `index` the cell of `other` at the same position, or -1.
 
         Stations that bear the same ids on both sides are matched by those, unless one has moved far.
         """
-        other = replace(other, positions=other.positions * _factor(other.unit, self.unit))
+        other = other.in_unit_of(self)
         shared = next((name for name in self.ids if name in other.ids), None)
         if shared is None and bool(self.ids) != bool(other.ids):  # ids on one side say nothing of the other's order
             return self._unnamed().locate(index, other._unnamed())

@@ -12,6 +12,7 @@ from .files.opening import open_dataset
 from .layout import Layout
 from .members import Members
 from .messages import count, listing
+from .periods import same_times
 from .places import Cells
 from .reading import expand_paths, variable_names, variable_of
 from .times import Clock, format_time
@@ -41,7 +42,8 @@ def sources_by_variable(source: Any, names: Sequence[str], *, may_lack: bool = F
 
 def align_members(name: str, members: Members, first_name: str, first: Members) -> np.ndarray:
     """Return the order in which a variable's members are the first variable's; refuse other members or times."""
-    if (members.clock is None) != (first.clock is None) or not _same_times(members.clock, first.clock):
+    own, other = members.clock, first.clock
+    if not (own is other is None or (own and other and same_times(own.values, other.values))):
         raise ValueError(
             f"{name!r} has {_describe_times(members.clock)} and {first_name!r} {_describe_times(first.clock)}; "
             "give all variables the same times, with NaN where one has no value"
@@ -101,14 +103,6 @@ def join_layouts(layouts: Sequence[Layout]) -> Layout:
     cells, places = Cells.of(grid, first.axes).canonical(np.unique(np.concatenate([own.cells for own in layouts])))
     joint = replace(first, grid=grid, cells=cells, places=places, circle=None)
     return replace(joint, variables=tuple(replace(layout, grid=grid) for layout in layouts))
-
-
-def _same_times(one: Clock | None, other: Clock | None) -> bool:
-    if one is None or other is None:
-        return True
-    if len(one.values) != len(other.values) or type(one.values[0]) is not type(other.values[0]):
-        return False
-    return bool((one.values == other.values).all())
 
 
 def _describe_times(clock: Clock | None) -> str:

@@ -1,0 +1,1 @@
+"""What a field is given: inputs that are used and not modelled."""

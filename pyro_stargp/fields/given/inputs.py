@@ -1,0 +1,161 @@
+"""All that one model is given: the way from labelled series to the tensors of a `Context`, and into the model file."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from ...io.layout import Layout
+from ...io.members import Members
+from ...io.messages import listing, option
+from ...margins.context import Context
+from .covariates import UNNAMED, Covariate
+from .series import Kind, Series
+from .warming import NAME, AreaMeans, Warming
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """What a model was given in training.
+
+    Attributes:
+        covariates: The series on which its margins depend.
+        runs: What the training members are called.
+        warming: How one of the covariates is derived from a field, if it is.
+    """
+
+    covariates: tuple[Covariate, ...]
+    runs: tuple[str, ...]
+    warming: Warming | None = None
+
+    @classmethod
+    def of(
+        cls, given: list[Series], layout: Layout, table: np.ndarray, members: Members, *, global_mean: bool
+    ) -> "Inputs | None":
+        """Sort the training inputs by kind, and take them at the training members and times."""
+        warming = None
+        if global_mean:
+            given, warming = _with_warming(given, layout, table, members)
+        if not given:
+            return None
+        by_kind = {kind: [series for series in given if series.kind(layout) is kind] for kind in Kind}
+        _refuse_fields(by_kind[Kind.PREDICTOR] + by_kind[Kind.TOTAL], layout)
+        named = _by_name(by_kind[Kind.COVARIATE])
+        covariates = tuple(Covariate.of(name, series, members) for name, series in named.items())
+        return cls(covariates, tuple(members.names()), warming)
+
+    @property
+    def names(self) -> list[str]:
+        """The variables to look for in a Dataset or a file."""
+        return [own.name for own in self.covariates] + ([] if self.warming is None else [self.warming.variable])
+
+    def training(self) -> Context:
+        """Return the training inputs, with a leading axis of length 1 or for the members."""
+        return _context([own.values for own in self.covariates])
+
+    def select(self, given: list[Series], layout: Layout, own: AreaMeans | None = None) -> list[Series]:
+        """Return the series for each input, in order. `own` is the mean of the data that they are to go with."""
+        assert layout.clock is not None
+        if self.warming is not None and NAME not in [series.name for series in given]:
+            fields = [series for series in given if series.kind(layout) is not Kind.COVARIATE]
+            fields = [series for series in fields if series.name == self.warming.variable]
+            given = [series for series in given if series not in fields]
+            if fields or (own is not None and len(given) < len(self.covariates)):
+                means = AreaMeans.of_series(fields[0]) if fields or own is None else own
+                given = [*given, self.warming.series(means, layout.clock)]
+        named, wanted = _by_name(given), [own.name for own in self.covariates]
+        lacking = [name for name in wanted if name not in named]
+        spare = [series for name, series in named.items() if name not in wanted]
+        if len(lacking) == len(spare) == 1 and self._may_stand_for(spare[0], lacking[0]):
+            named[lacking.pop()] = spare.pop()
+        if lacking:
+            found = f"found only {listing(map(repr, named))}; rename, or " if named else ""
+            raise ValueError(
+                f"the model depends on {listing(map(repr, lacking))}; {found}pass that for these times with "
+                f"{option('given')}"
+            )
+        for name in wanted:
+            if (kind := named[name].kind(layout)) is not Kind.COVARIATE:
+                raise ValueError(f"{named[name].label} is {kind.value}, where the model has a series without places")
+        return [named[name] for name in wanted]
+
+    def at(self, selected: list[Series], members: Members) -> Context:
+        """Return what `select` gave at these members and times, with a leading axis of length 1 or for the members."""
+        return _context([own.read(series, members) for own, series in zip(self.covariates, selected, strict=True)])
+
+    def of_members(self, number: int) -> "Inputs":
+        """Return those of the first members."""
+        covariates = tuple(replace(own, values=own.values[:number]) for own in self.covariates)
+        return replace(self, covariates=covariates, runs=self.runs[:number])
+
+    def labelled(self, layout: Layout) -> xr.Dataset:
+        """Return the training covariates along the training times, and the members where they differ."""
+        time, member = str(layout.axes.time), layout.replicate
+        coords = {name: axis.variable for name, axis in layout.grid.coords.items() if axis.dims == (time,)}
+        arrays = {own.name: xr.Variable((member, time), own.values.copy(), own.attrs) for own in self.covariates}
+        dataset = xr.Dataset({name: own[0] if len(own) == 1 else own for name, own in arrays.items()}, coords)
+        return dataset.assign_coords({member: np.arange(len(self.runs))} if member in dataset.dims else {})
+
+    def lines(self) -> dict[str, str]:
+        """Return the lines of the model's summary."""
+        derived = {} if self.warming is None else {NAME: self.warming.describe()}
+        return {"given": "; ".join(own.describe() for own in self.covariates)} | derived
+
+    def to_state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Return settings that JSON can hold, and named arrays."""
+        covariates = [{"name": own.name, "attrs": own.attrs} for own in self.covariates]
+        settings = {"covariates": covariates, "runs": self.runs, "warming": self.warming and asdict(self.warming)}
+        return settings, {f"covariate_{k}": own.values for k, own in enumerate(self.covariates)}
+
+    @classmethod
+    def from_state(cls, settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Inputs":
+        """Undo `to_state`."""
+        covariates = (Covariate(**own, values=arrays[f"covariate_{k}"]) for k, own in enumerate(settings["covariates"]))
+        return cls(tuple(covariates), tuple(settings["runs"]), settings["warming"] and Warming(**settings["warming"]))
+
+    def _may_stand_for(self, series: Series, name: str) -> bool:
+        """A name that the user never chose, on either side, need not be matched."""
+        return series.is_picked or series.name is None or name == UNNAMED or (name == NAME and self.warming is not None)
+
+
+def _refuse_fields(fields: list[Series], layout: Layout) -> None:
+    for series in fields:
+        raise ValueError(
+            f"{series.label} is {series.kind(layout).value}, and only series without places can be given; average it "
+            f"over its places, or derive its smoothed global mean with {option('global_mean')}"
+        )
+
+
+def _with_warming(
+    given: list[Series], layout: Layout, table: np.ndarray, members: Members
+) -> tuple[list[Series], Warming]:
+    """Put the smoothed mean in the place of a given field or, without one, add that of the data."""
+    if layout.clock is None:
+        raise ValueError(f"the data have no time, so there is no warming to derive; leave out {option('global_mean')}")
+    fields = [series for series in given if series.kind(layout) is not Kind.COVARIATE]
+    if fields:
+        field = fields[_temperature([series.name for series in fields])]
+        given, means = [series for series in given if series is not field], AreaMeans.of_series(field)
+    else:
+        number = _temperature([part.name for part in layout.parts])
+        means = AreaMeans.of_table(layout.parts[number], layout.split(table)[number], members)
+    warming = Warming.of(means, is_modelled=not fields)
+    return [warming.series(means, layout.clock), *given], warming
+
+
+def _temperature(names: Sequence[str | None]) -> int:
+    return names.index("tas") if "tas" in names else 0
+
+
+def _by_name(given: list[Series]) -> dict[str, Series]:
+    names = [UNNAMED if series.name is None else series.name for series in given]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"two of the given series are called {repeated[0]!r}; give each a name of its own")
+    return dict(zip(names, given, strict=True))
+
+
+def _context(covariates: list[np.ndarray]) -> Context:
+    return Context(covariates=torch.from_numpy(np.stack(np.broadcast_arrays(*covariates), axis=-1)))

@@ -1,0 +1,1 @@
+"""Labelled observations as rows of a linear operator, and draws that are conditioned on them."""
