@@ -41,10 +41,14 @@ def take_in(
     joint = not isinstance(var, str | None)
     sources: dict[Any, Any] = sources_by_variable(source, names_of(var)) if joint else {var: source}
     named = [name for name in (roles["time"], roles["lon"], roles["lat"], *(roles["space"] or ())) if name is not None]
-    selected = [
-        select_training_data(read(own, var=name, coordinates=named), **selection, **roles)
-        for name, own in sources.items()
-    ]
+    selected = []
+    for name, own in sources.items():
+        try:
+            selected.append(select_training_data(read(own, var=name, coordinates=named), **selection, **roles))
+        except ValueError as error:
+            if not joint:
+                raise
+            raise ValueError(f"in {name!r}: {error}") from error
     return load_tables(selected, joint=joint)
 
 

@@ -12,8 +12,8 @@ from .._warn import warn
 from ..io.axes import Axes, is_reference_time
 from ..io.decoding.missing import packings_of
 from ..io.gaps import with_absent_times
-from ..io.layout import Layout
-from ..io.members import BLOCK_START, MEMBER_START, Members, merge_starts
+from ..io.layout import DEFAULT_REPLICATE, Layout
+from ..io.members import BLOCK_START, MEMBER_START, SOURCE, Members, merge_starts
 from ..io.messages import count, listing
 from ..io.periods import is_longer
 from ..io.placing import from_the_start_of_a_cycle, warn_of_another_start
@@ -102,7 +102,7 @@ def aligned(source: Source, model: Model) -> Any:
     data = layout.labelled(held_out.table, held_out.labels, grid)
     if model.staged is None:
         return data
-    labels = {name: own for name, own in (members.labels or {}).items() if name not in data.coords}
+    labels = {name: own for name, own in (members.labels or {}).items() if name not in grid.coords}
     wanted = labels if model.inputs is not None else set(labels) & {BLOCK_START, MEMBER_START}
     return data.assign_coords({name: (layout.replicate, labels[name]) for name in wanted})
 
@@ -161,6 +161,8 @@ def check_spacing(times: xr.DataArray, model: Model) -> None:
 def _read(source: Source, layout: Layout, *, by_dates: bool) -> tuple[xr.DataArray, Axes]:
     dataset = read(source, prefer=layout.name, coordinates=layout.axes.space)
     hints = layout.hints(variable_of(dataset))
+    if DEFAULT_REPLICATE in dataset.coords and not dataset[DEFAULT_REPLICATE].ndim and SOURCE not in dataset.coords:
+        dataset = dataset.rename({DEFAULT_REPLICATE: SOURCE})  # a lone member's own dimension takes that name
     data, axes = layout.arrange(
         variable_of(merge_starts(dataset, replicate=hints.get("replicate"), time=hints.get("time")))
     )

@@ -57,7 +57,7 @@ def plan_forecast(
     model: Model, source: Source, num_draws: int, seed: int | None, steps: int | None, given: Given | None
 ) -> Draws:
     """Plan draws of the times that follow a past."""
-    layout, window = model.layout, model.layout.clock
+    window = model.layout.clock
     if window is None:
         raise ValueError("the model has no time, so there is nothing to forecast; use sample")
     if model.field.structure.ordering != "time":

@@ -15,6 +15,7 @@ from .times import Clock, time_coordinate
 BLOCK_START = "block_start"
 MEMBER_START = "member_start"
 EXPERIMENT = "experiment"
+SOURCE = "source_member"  # the label that a block, or a lone member, had in the user's data
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +89,8 @@ class Members:
         Mere numbers count only where the other labels leave a choice, and with no labels in common the order does.
         """
         own, theirs = dict(self.labels or {}), others.labels or {}
-        if "source_member" in own and "source_member" not in theirs and others.dim:  # blocks cut from their members
-            own[others.dim] = own["source_member"]
+        if SOURCE in own and SOURCE not in theirs and others.dim and (others.dim == self.dim or others.dim not in own):
+            own[others.dim] = own[SOURCE]
         shared = [name for name in own if name in theirs]
         telling = [name for name in shared if name != others.dim or theirs[name].dtype.kind not in "iu"]
         for names in filter(None, (telling, shared)):

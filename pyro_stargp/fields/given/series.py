@@ -8,7 +8,7 @@ import xarray as xr
 
 from ...io.axes import Axes
 from ...io.layout import Layout
-from ...io.members import Members
+from ...io.members import SOURCE, Members
 from ...io.messages import count, listing
 from ...io.periods import is_calendar_step, is_longer, positions_in, times_within
 from ...io.times import Clock, format_time
@@ -69,7 +69,7 @@ class Series:
         assert members.clock is not None
         self._check_step(members.clock)
         rows, own, wanted = self._rows(members), self.members.clocks, members.clocks
-        if self.members.count > 1 and self.members.starts is None and "source_member" not in (members.labels or {}):
+        if self.members.count > 1 and self.members.starts is None and SOURCE not in (members.labels or {}):
             # One series for each member, on one axis: that holds their true dates, or else their nominal ones.
             wanted = wanted if all((positions_in(own[0], clock) >= 0).all() for clock in wanted) else [members.clock]
         values = self.data.values

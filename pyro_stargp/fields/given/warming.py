@@ -10,7 +10,7 @@ from ...io.axes import Axes
 from ...io.calendars import date_parts, holds_dates
 from ...io.decoding.units import same_units
 from ...io.layout import Layout, gather
-from ...io.members import EXPERIMENT, Members
+from ...io.members import EXPERIMENT, SOURCE, Members
 from ...io.messages import count, option
 from ...io.periods import with_dated_years
 from ...io.times import Clock
@@ -100,7 +100,7 @@ class Warming:
         years, values = _by_year(means)
         span, labels = np.arange(years.min(), years.max() + 1), means.members.labels or {}
         # Blocks of one record belong together, and runs that name no scenario may each follow their own.
-        columns = [labels[name] for name in _GROUPS if name in labels] or [labels.get("source_member")]
+        columns = [labels[name] for name in _GROUPS if name in labels] or [labels.get(SOURCE)]
         alone = np.arange(len(values)) * (means.members.starts is None)
         keys = list(zip(*(alone if column is None else column for column in columns), strict=True))
         rows = {key: [k for k, other in enumerate(keys) if other == key] for key in keys}

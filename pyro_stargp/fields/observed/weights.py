@@ -138,9 +138,8 @@ def _barycentric(layout: Layout, tree: KDTree, point: np.ndarray) -> tuple[np.nd
     if distances[0] <= _SAME_PLACE * spacing:
         return places[:1], np.ones(1)
     offsets = (layout.places[places] - point) / spacing
-    if layout.axes.spherical:
-        offsets -= np.outer(offsets @ point, point)
-    rows = np.vstack([_EXACTNESS * offsets.T, _EXACTNESS**1.5 * np.ones(len(places)), (distances / spacing) ** 2])
+    level = offsets - np.outer(offsets @ point, point) if layout.axes.spherical else offsets
+    rows = np.vstack([_EXACTNESS * level.T, _EXACTNESS**1.5 * np.ones(len(places)), (distances / spacing) ** 2])
     target = np.zeros(len(rows))
     target[-2] = rows[-2, 0]
     weights = nnls(rows, target)[0]
