@@ -138,8 +138,8 @@ def _selected(arguments: argparse.Namespace, var: str | list[str] | None) -> Any
     sources: dict[Any, Any] = (
         sources_by_variable(arguments.data, var) if isinstance(var, list) else {var: arguments.data}
     )
-    options = {"select": dict(arguments.select), "coordinates": named, "lazy": bool(arguments.scheduler)}
-    parts = [read(source, var=name, **options) for name, source in sources.items()]
+    select, lazy = dict(arguments.select), bool(arguments.scheduler)
+    parts = [read(source, var=name, select=select, coordinates=named, lazy=lazy) for name, source in sources.items()]
     return parts[0] if len(parts) == 1 else xr.merge(parts, compat="minimal", join="exact")
 
 

@@ -15,7 +15,6 @@ from ..margins.context import Calendar, Context
 from .dating import calendar_at, first_step, starts_elsewhere, warn_of_unseen_times
 from .given.reading import Given, read_given
 from .given.series import Series
-from .given.warming import AreaMeans
 from .model_file import Model
 
 
@@ -26,11 +25,7 @@ def select_given(model: Model, given: Given | None, data: tuple[np.ndarray, Memb
         if given is not None:
             raise ValueError(f"the model was fitted without {option('given')}; leave it out, or fit again with it")
         return []
-    own = None
-    if data is not None and inputs.warming is not None and inputs.warming.is_modelled:
-        number = [part.name for part in layout.parts].index(inputs.warming.variable)
-        own = AreaMeans.of_table(layout.parts[number], layout.split(data[0])[number], data[1])
-    return inputs.select(read_given(given, layout, inputs.names), layout, own)
+    return inputs.select(read_given(given, layout, inputs.names), layout, data)
 
 
 def members_of(model: Model, given: list[Series]) -> Members:

@@ -17,7 +17,7 @@ from .devices import check_device
 from .draws import Draws, choose_seed
 from .given.inputs import Inputs
 from .given.reading import Given, read_given
-from .held_out import aligned
+from .held_out import aligned, derived_given
 from .model_file import Model, load_model, save_model
 from .plans import plan_forecast, plan_sample
 from .sources import Data, held_out_source, observed_source, training_source
@@ -350,6 +350,10 @@ class Emulator:
 
     def __repr__(self) -> str:
         return f"Emulator\n{self.summary}"
+
+    def _derived_given(self, data: Data) -> xr.DataArray | None:
+        """The global mean that `score` would derive from these data, for forecasts within them."""
+        return derived_given(self._source(data), self._model)
 
     def _source(self, data: Data, var: str | Sequence[str] | None = None, **table: Unpack[TableOptions]) -> Any:
         return held_out_source(data, self._model.layout, self._model.intake, var, **table)

@@ -74,7 +74,7 @@ def estimate_model(
             f"name the files of one scenario, or add {option('global_mean')} or {option('given')}"
         )
     if layout.circle is not None and not layout.variables and "bounds" in options:  # they are those of the raw angles
-        layout, table = replace(layout, circle=None), layout.circle.wrap(table)
+        table, layout = layout.circle.wrap(table), replace(layout, circle=None)
     structure, scales = _order(layout, table, ordering, scales, may_share=may_share)
 
     y: Any = torch.from_numpy(table).to(device)

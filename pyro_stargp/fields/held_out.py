@@ -107,6 +107,15 @@ def aligned(source: Source, model: Model) -> Any:
     return data.assign_coords({name: (layout.replicate, labels[name]) for name in wanted})
 
 
+def derived_given(source: Source, model: Model) -> xr.DataArray | None:
+    """Return the global mean that a model derives from its own variable; None for any other model."""
+    if model.inputs is None or (warming := model.inputs.warming) is None or not warming.is_modelled:
+        return None
+    held_out = read_held_out(source, model)
+    data = warming.of_data(model.layout, held_out.table, held_out.members).data
+    return data[0] if len(data) == 1 else data.rename(member=model.layout.replicate)
+
+
 def read_held_out(source: Source, model: Model, prepare: Prepare = lambda data, _: data) -> HeldOut:
     """Return the table of all the model's variables, each of which `prepare` may first check and cut."""
     layout = model.layout

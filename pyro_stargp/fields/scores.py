@@ -34,7 +34,7 @@ def score_data(model: Model, source: Source, given: Given | None, seed: int) -> 
             result = _score_batch(model, contexts and contexts[start % len(contexts)], table[batch], seed + start)
             log_prob[batch], num_values[batch] = result.log_prob.cpu().numpy(), result.num_values.cpu().numpy()
             normals = result.normal_scores.cpu().numpy()
-            outside += np.count_nonzero(normals > _Z_90) + np.count_nonzero(normals < -_Z_90)
+            outside += int(np.count_nonzero(normals > _Z_90) + np.count_nonzero(normals < -_Z_90))
             table[batch] = normals  # the values have served, and the table is this function's own
             exact &= bool(result.exact)
             bar.update(len(normals))

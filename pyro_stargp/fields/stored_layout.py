@@ -16,7 +16,8 @@ _VARIABLE = "stargp_variable"  # an empty stand-in that carries a variable's att
 
 def layout_to_state(layout: Layout) -> tuple[dict[str, Any], xr.Dataset, dict[str, np.ndarray]]:
     """Split a layout. What belongs to variable k of a joint one bears the suffix _k."""
-    grid, arrays, described = storable(layout.grid), {}, []
+    grid, described = storable(layout.grid), []
+    arrays: dict[str, np.ndarray] = {}
     for suffix, own in [("", layout), *((f"_{k}", part) for k, part in enumerate(layout.variables))]:
         variable = {"name": own.name, "dims": own.dims, "dtype": own.dtype, "fill": str(own.fill_value)}
         described.append({"variable": variable, "circle": own.circle and asdict(own.circle)})

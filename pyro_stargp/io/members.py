@@ -81,7 +81,7 @@ class Members:
         telling = {name: values for name, values in (self.labels or {}).items() if len(set(values.tolist())) > 1}
         texts = {name: values for name, values in telling.items() if values.dtype.kind in "USO"}
         columns = [texts[self.dim]] if self.dim in texts else list(texts.values())
-        return [" ".join(map(str, row)) for row in zip(*columns or [range(self.count)], strict=True)]
+        return [" ".join(map(str, row)) for row in zip(*columns or [np.arange(self.count)], strict=True)]
 
     def among(self, others: "Members") -> np.ndarray | None:
         """Return where each of these stands among the others, by the labels that both bear; None if that is unclear.

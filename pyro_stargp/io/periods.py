@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from .calendars import DAY, DateParts, calendar_of, date_parts, holds_dates, make_dates, seconds_without_leap_days
 from .times import Clock
@@ -44,6 +45,19 @@ def with_dated_years(data: Any, time: str, like: Clock) -> Any:
     if holds_dates(values) and _are_years(like.values) and not Clock.of(data[time]).step < _YEAR:
         return data.assign_coords({time: date_parts(values).year})
     return data
+
+
+def pace_of(dataset: xr.Dataset, time: str, model: Clock) -> Clock:
+    """Return a clock with the step that a single time stands for: the model's, unless the data tell of a longer one."""
+    if dataset.sizes[time] > 1:
+        return model
+    axis, index = dataset[time], dataset.indexes.get(time)
+    if axis.attrs.get("bounds") in dataset.variables:
+        ends = dataset[axis.attrs["bounds"]].values.ravel()[:2]
+    else:  # xarray's resample leaves its frequency on the index
+        ends = np.append(axis.values[:1], index.shift(1, index.freq)[:1]) if getattr(index, "freq", None) else axis[:0]
+    own = Clock.of(xr.DataArray(ends)) if len(ends) == 2 else model
+    return replace(model, step=model.year_length) if time.lower() == "year" else own if is_longer(own, model) else model
 
 
 def positions_in(periods: Clock, times: Clock) -> np.ndarray:

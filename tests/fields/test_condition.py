@@ -91,7 +91,7 @@ def test_the_command_takes_a_table(gaussian, tmp_path, monkeypatch):
 
 def test_one_spatial_field_is_enough_for_the_gaussian_method():
     field = ensemble(1, 1, lon=np.linspace(LON[0], LON[-1], 10), lat=np.linspace(LAT[0], LAT[-1], 9)).squeeze(drop=True)
-    with pytest.raises(ValueError, match="single field.*gaussian"):
+    with pytest.raises(ValueError, match=r"single field.*gaussian"):
         sg.Emulator.fit(field)
     emulator = sg.Emulator.fit(field, method="gaussian")
     filled = emulator.condition(field.where(field.lon != field.lon[4]), 30, seed=0).mean("member")

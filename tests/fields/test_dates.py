@@ -26,7 +26,7 @@ def test_a_record_is_scored_at_its_own_dates(monthly, start, count):
     data = months(start, count, seed=1)
     scores = monthly.score(data)
     np.testing.assert_array_equal(scores.time, data.time)
-    assert (scores.normal_scores**2).mean() < 2
+    assert (scores.normal_scores**2).mean() < 1.3 + 3 / count
     wrong = data.assign_coords(time=data.indexes["time"].shift(6, "MS"))
     assert monthly.log_prob(wrong) < scores.log_prob - 3
 

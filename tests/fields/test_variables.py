@@ -44,7 +44,7 @@ def test_a_breach_of_the_order_is_counted_and_scored_as_a_gap(joint):
         scores = joint.score(data)
     assert scores.strays == 1 and scores.num_values == 30 * 17 - 1 and np.isfinite(scores.log_score)
     assert data.tasmax.notnull().all()
-    with pytest.raises(ValueError, match="out of the order.*check their units and names"):
+    with pytest.raises(ValueError, match=r"out of the order.*check their units and names"):
         joint.score(data.assign(tasmax=data.tasmin, tasmin=data.tasmax))
 
 

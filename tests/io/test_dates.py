@@ -154,6 +154,9 @@ def test_a_past_is_placed_by_its_dates(freq, cycle, block):
         draws = emulator.forecast(data[start:end], 20, steps=2, seed=0)
         np.testing.assert_array_equal(draws.time, data.time[end : end + 2])
         assert float(abs(draws.mean("member") - data[end : end + 2]).mean()) < 3
+    if block is None:  # the default model reads the hour from the dates
+        assert emulator.score(data[3 : 3 + cycle]).outside_90 < 0.3
+        return
     with pytest.warns(UserWarning, match="hours away in the day|months away"):
         emulator.log_prob(data[3 : 3 + cycle])
 

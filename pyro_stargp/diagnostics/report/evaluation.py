@@ -51,6 +51,7 @@ class Evaluation:
         emulator.distribution  # noqa: B018  (a model on a cluster refuses here, before any work)
         member, training = emulator.replicate_dim, emulator.training_data
         aligned = None if held_out is None else emulator.align(held_out)
+        given = emulator._derived_given(aligned) if given is None and aligned is not None else given
         inputs = {} if given is None else {"given": given}
         fields = variables_of(training)
         roles, size = _roles(emulator, next(iter(fields.values()))), sum(field[0].size for field in fields.values())

@@ -56,16 +56,18 @@ class Inputs:
         """Return the training inputs, with a leading axis of length 1 or for the members."""
         return _context([own.values for own in self.covariates])
 
-    def select(self, given: list[Series], layout: Layout, own: AreaMeans | None = None) -> list[Series]:
-        """Return the series for each input, in order. `own` is the mean of the data that they are to go with."""
+    def select(
+        self, given: list[Series], layout: Layout, data: tuple[np.ndarray, Members] | None = None
+    ) -> list[Series]:
+        """Return the series for each input, in order. `data` are the table and the members that they are to go with."""
         assert layout.clock is not None
         if self.warming is not None and NAME not in [series.name for series in given]:
-            fields = [series for series in given if series.kind(layout) is not Kind.COVARIATE]
-            fields = [series for series in fields if series.name == self.warming.variable]
-            given = [series for series in given if series not in fields]
-            if fields or (own is not None and len(given) < len(self.covariates)):
-                means = AreaMeans.of_series(fields[0]) if fields or own is None else own
-                given = [*given, self.warming.series(means, layout.clock)]
+            named_alike = [series for series in given if series.name == self.warming.variable]
+            if field := next((series for series in named_alike if series.kind(layout) is not Kind.COVARIATE), None):
+                derived = self.warming.series(AreaMeans.of_series(field), layout.clock)
+                given = [derived if series is field else series for series in given]
+            elif data is not None and self.warming.is_modelled and len(given) < len(self.covariates):
+                given = [*given, self.warming.of_data(layout, *data)]
         named, wanted = _by_name(given), [own.name for own in self.covariates]
         lacking = [name for name in wanted if name not in named]
         spare = [series for name, series in named.items() if name not in wanted]

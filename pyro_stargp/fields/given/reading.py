@@ -17,7 +17,7 @@ from ...io.gaps import with_absent_times
 from ...io.layout import Layout, arrange
 from ...io.members import EXPERIMENT, Members
 from ...io.messages import listing, option
-from ...io.periods import with_dated_years
+from ...io.periods import pace_of, with_dated_years
 from ...io.reading import expand_paths, read, variable_names, variable_of
 from ...io.tables import is_table, read_table
 from ...io.times import sort_times
@@ -102,8 +102,9 @@ def _series(name: str | None, dataset: xr.Dataset, layout: Layout, is_picked: bo
                 f"{label} has the dimension {dim!r} of length {size:,}, which is not members, time or space; "
                 "pick one label, or make each a variable of its own"
             )
+    pace = pace_of(dataset, time, layout.clock)
     data = as_floats(data.isel({time: sort_times(data, time)}), ())
     data = with_absent_times(with_dated_years(data, time, layout.clock).to_dataset(), time)[0][data.name]
     if not axes.space_dims and np.isinf(data.values).any():
         raise ValueError(f"{label} holds infinite values; correct them")
-    return Series(name, *arrange(data, axes), Members.of(data, replicate, time, layout.clock), is_picked)
+    return Series(name, *arrange(data, axes), Members.of(data, replicate, time, pace), is_picked)

@@ -100,9 +100,8 @@ class Warming:
         years, values = _by_year(means)
         span, labels = np.arange(years.min(), years.max() + 1), means.members.labels or {}
         # Blocks of one record belong together, and runs that name no scenario may each follow their own.
-        columns = [labels[name] for name in _GROUPS if name in labels] or [labels.get(SOURCE)]
-        alone = np.arange(len(values)) * (means.members.starts is None)
-        keys = list(zip(*(alone if column is None else column for column in columns), strict=True))
+        records = labels.get(SOURCE, np.arange(len(values)) * (means.members.starts is None))
+        keys = list(zip(*[labels[name] for name in _GROUPS if name in labels] or [records], strict=True))
         rows = {key: [k for k, other in enumerate(keys) if other == key] for key in keys}
         smooth = {key: _smooth(years[own], values[own] - self.baseline, span) for key, own in rows.items()}
         table = np.array([smooth[key] for key in (keys if len(smooth) > 1 else smooth)])
@@ -113,6 +112,12 @@ class Warming:
         members = replace(means.members, count=len(table), clock=Clock.of(data["year"]), starts=None)
         members = members if len(table) > 1 else replace(members, labels={})
         return Series(NAME, data, Axes("member", "year", (), (), spherical=False), members)
+
+    def of_data(self, layout: Layout, table: np.ndarray, members: Members) -> Series:
+        """Return the series of a table of the model's own variables."""
+        assert layout.clock is not None
+        number = [part.name for part in layout.parts].index(self.variable)
+        return self.series(AreaMeans.of_table(layout.parts[number], layout.split(table)[number], members), layout.clock)
 
     def describe(self) -> str:
         return f"the smoothed area-weighted mean of {self.variable}, less that of {self.period[0]} to {self.period[1]}"

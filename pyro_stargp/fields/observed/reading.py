@@ -16,7 +16,7 @@ from ...io.gaps import with_absent_times
 from ...io.layout import Layout, arrange
 from ...io.members import Members
 from ...io.messages import count, listing, option
-from ...io.periods import is_calendar_step, is_longer, positions_in, times_within, with_dated_years
+from ...io.periods import is_calendar_step, is_longer, pace_of, positions_in, times_within, with_dated_years
 from ...io.places import Cells
 from ...io.reading import read, variable_of
 from ...io.times import Clock, format_time, sort_times
@@ -84,18 +84,18 @@ def read_observations(source: Any, model: Model, noise: Noise, totals: bool | No
     for item in source if is_mixed else [source]:
         sources = sources_by_variable(item, names, may_lack=True) if layout.variables else {layout.name: item}
         for name, own in sources.items():
-            data = variable_of(read(own, prefer=name, coordinates=layout.axes.space))
+            dataset = read(own, prefer=name, coordinates=layout.axes.space)
             if isinstance(noise, Mapping) and name not in noise:
                 raise ValueError(f"{option('noise')} lacks {name!r}; give its error's standard deviation, 0 if exact")
             error = noise[name] if isinstance(noise, Mapping) else noise
-            found.append(_observed(data, model, names.index(name), error, totals))
+            found.append(_observed(dataset, model, names.index(name), error, totals))
     if not any((~np.isnan(own.values)).any() for own in found):
         raise ValueError("no observation lies within the model's region; check their positions")
     return found
 
 
-def _observed(data: xr.DataArray, model: Model, number: int, noise: Any, totals: bool | None) -> Observed:
-    layout = model.layout.parts[number]
+def _observed(dataset: xr.Dataset, model: Model, number: int, noise: Any, totals: bool | None) -> Observed:
+    data, layout, pace = variable_of(dataset), model.layout.parts[number], model.layout.clock
     check_units(data, layout.attrs.get("units"))
     error = _errors(data, noise)
     both = xr.Dataset({"values": as_floats(data, model.intake.missing), "noise": error})
@@ -111,14 +111,15 @@ def _observed(data: xr.DataArray, model: Model, number: int, noise: Any, totals:
     elif axes.time is None:
         raise ValueError(f"found no time among {listing(data.dims)}; keep that dimension, and call it {time!r}")
     else:
+        pace = pace_of(dataset, axes.time, layout.clock) if axes.time in dataset.dims else pace
         both = both.isel({axes.time: sort_times(both["values"], axes.time)})
         both = with_absent_times(with_dated_years(both, axes.time, layout.clock), axes.time)[0]
-    members = Members.of(both["values"], axes.replicate, axes.time, layout.clock)
+    members = Members.of(both["values"], axes.replicate, axes.time, pace)
     _check_step(members.clock, layout.clock)
 
-    (arranged, axes), (errors, _) = arrange(both["values"], axes), arrange(both["noise"], axes)
+    (arranged, axes), (spread, _) = arrange(both["values"], axes), arrange(both["noise"], axes)
     weights = place_weights(layout, arranged, axes)
-    values, errors = (np.array(own.values, float).reshape(-1, weights.shape[0]) for own in (arranged, errors))
+    values, errors = (np.array(own.values, float).reshape(-1, weights.shape[0]) for own in (arranged, spread))
     check_values(values[None], label(data), remedy="declare it in the file as _FillValue")
     if (outside := (np.diff(weights.indptr) == 0) & ~np.isnan(values).all(axis=0)).any():
         cells = Cells.of(arranged, axes)
@@ -132,6 +133,8 @@ def _observed(data: xr.DataArray, model: Model, number: int, noise: Any, totals:
         if is_longer_period or np.diff(weights.indptr).max() > 1:
             raise ValueError(f"{label(data)} is a direction, which cannot be averaged; pass it at the model's places")
         values = replace(layout.circle, cuts=(weights @ np.array(layout.circle.cuts)).tolist()).unroll(values)
+    if totals is not None and not is_longer_period and len(values) == 1:
+        raise ValueError(f"{label(data)} has one time, which does not tell its period; give that time CF bounds")
     adds_up = is_longer_period and (_is_total(data, layout) if totals is None else totals)
     return Observed(number, values, errors, weights, members, adds_up)
 
