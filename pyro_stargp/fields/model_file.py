@@ -26,7 +26,7 @@ from ..io.writing import atomic, check_format
 from .given.inputs import Inputs
 from .stored_layout import layout_from_state, layout_to_state
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The arrays as large as the ensemble: the members as the map sees them and, only if that differs, as they were given.
 LATENT_DATA, TRAINING_DATA = "map_y", "training_data"
 

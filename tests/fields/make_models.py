@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from pyro_stargp.fields.model_file import FORMAT_VERSION
+from tests.fields.climates import months, scenarios, weather
 from tests.fields.ensembles import LAT, LON, ensemble, quick_fit
 
 FOLDER = Path(__file__).parent / "models"
@@ -20,34 +21,38 @@ def temperature(members, seed):
     return ensemble(members, 6, seed=seed, lon=LON[:3], lat=LAT[:3]).where(lambda data: data.lat + data.lon > 160)
 
 
-def many_temperatures(members, seed):
-    """More rows than a shared regression takes."""
-    return temperature(5 * members, seed)
-
-
 def rain(members, seed):
     amounts = (temperature(members, seed) - 287).clip(min=0) ** 1.5
     return amounts.astype(np.float32).rename("pr").assign_attrs(units="mm", standard_name="precipitation_amount")
 
 
 CASES = {
-    "paper": (temperature, {"method": "paper", "ordering": "maximin"}),
-    "shared": (temperature, {"method": "auto", "share": True, "shrink": True}),
-    "centred": (many_temperatures, {"method": "auto", "share": True}),
-    "gaussian": (temperature, {"method": "gaussian"}),
-    "rain": (rain, {"method": "auto"}),
+    "paper": (temperature(10, 0), {"method": "paper", "ordering": "maximin"}),
+    "shared": (temperature(10, 0), {"method": "auto", "share": True, "shrink": True}),
+    "unshared": (temperature(10, 0), {"method": "auto", "share": False}),
+    "gaussian": (temperature(10, 0), {"method": "gaussian"}),
+    "censored": (rain(10, 0), {"method": "auto", "share": False}),
+    "rain": (rain(10, 0), {"method": "auto", "share": True}),
+    "seasons": (months("2001-01-01", 120), {"method": "auto"}),
+    "variables": (weather(100), {"method": "auto", "var": ["tasmax", "tasmin", "pr"]}),
+    "covariate": (scenarios(years=40)[0], {"method": "auto", "given": scenarios(years=40)[1]}),
 }
+
+
+def score_own_data(emulator):
+    """The training members are in the file, so these scores depend on no random number generator."""
+    data, given = emulator.training_data.isel(member=slice(3)), emulator.training_given
+    return emulator.score(data.roll(time=1), given=given)
 
 
 def main():
     folder = FOLDER / f"version-{FORMAT_VERSION}"
     folder.mkdir(parents=True, exist_ok=True)
     expected = {}
-    for name, (generate, options) in CASES.items():
-        emulator = quick_fit(generate(10, 0), **options)
+    for name, (data, options) in CASES.items():
+        emulator = quick_fit(data, **options)
         emulator.save(folder / f"{name}.nc")
-        # The training members are in the file, so the scores depend on no random number generator.
-        scores = emulator.score(emulator.training_data[:3].roll(time=1))
+        scores = score_own_data(emulator)
         expected[name] = {"log_prob": scores.log_prob.values.tolist(), "exact": bool(scores.exact)}
     (folder / "expected.json").write_text(json.dumps(expected, indent=2) + "\n")
 

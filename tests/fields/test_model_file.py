@@ -10,7 +10,7 @@ import xarray as xr
 import pyro_stargp as sg
 from pyro_stargp.fields import model_file
 from tests.fields.ensembles import ensemble
-from tests.fields.make_models import FOLDER
+from tests.fields.make_models import FOLDER, score_own_data
 
 
 @pytest.fixture
@@ -35,6 +35,19 @@ def test_a_reloaded_model_is_the_same_on_any_number_of_threads(name, request, tm
     assert loaded.summary == emulator.summary
 
 
+def test_a_model_without_its_training_data(shared, emulator, tmp_path):
+    shared.save(tmp_path / "model.nc", data=False)
+    assert ensemble(6, 8).values[3, 5, 2, :2].tobytes() not in (tmp_path / "model.nc").read_bytes()
+    lean = sg.Emulator.load(tmp_path / "model.nc")
+    xr.testing.assert_identical(draws := lean.sample(2, seed=0), shared.sample(2, seed=0))
+    xr.testing.assert_identical(lean.score(draws), shared.score(draws))
+    for needs_data in (lambda: lean.training_data, lean.refit, lambda: lean.distribution.y):
+        with pytest.raises(ValueError, match="saved without its training data"):
+            needs_data()
+    with pytest.raises(ValueError, match="predicts from the training data"):
+        emulator.save(tmp_path / "model.nc", data=False)
+
+
 def test_an_emulator_can_be_sent_to_another_process(emulator):
     xr.testing.assert_identical(pickle.loads(pickle.dumps(emulator)).sample(1, seed=0), emulator.sample(1, seed=0))
 
@@ -44,7 +57,7 @@ def test_files_of_every_version_give_their_scores(version):
     folder = FOLDER / f"version-{version}"
     for name, expected in json.loads((folder / "expected.json").read_text()).items():
         emulator = sg.Emulator.load(folder / f"{name}.nc")
-        log_prob = emulator.log_prob(emulator.training_data[:3].roll(time=1))
+        log_prob = score_own_data(emulator).log_prob
         # An estimate may improve from release to release; an exact score may not change.
         np.testing.assert_allclose(log_prob, expected["log_prob"], rtol=1e-8 if expected["exact"] else 0.1)
 
