@@ -43,7 +43,9 @@ class Head:
         """(sites, rows), from features (sites, F, rows) and cycles (cycles, rows)."""
         weights, cyclic = (on_device(self, name, features.device)[sites] for name in ("weights", "cyclic"))
         total = (weights[:, None] @ features[:, : weights.shape[1]])[:, 0]
-        return total + (cyclic @ features[:, : cyclic.shape[2]] * cycles).sum(dim=1) if cyclic.numel() else total
+        if not cyclic.numel():
+            return total
+        return total + (cyclic @ features[:, : cyclic.shape[2]] * cycles[: cyclic.shape[1]]).sum(dim=1)
 
 
 @dataclass(frozen=True, eq=False)

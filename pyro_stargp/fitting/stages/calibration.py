@@ -22,6 +22,8 @@ from ..sample import evenly_spaced
 
 # The trial has this many series, of about so many values in all: enough for a quantile of 1 in 10,000.
 _SERIES, _VALUES = 8, 1_600_000
+# Amounts are so skewed that their totals need more.
+_VALUES_WITH_ATOMS = 4_000_000
 # However large the field, they last this long, or for the training window if that is shorter.
 _FEWEST_STEPS = 400
 # Draws are looked at in this many sites.
@@ -45,7 +47,8 @@ class TrialDraws:
         program, calendar = model.program, model.context.calendar
         assert calendar is not None
         width, length = sum(program.slots.sizes), len(calendar)
-        num_steps = int(np.clip(_VALUES // (_SERIES * width), min(_FEWEST_STEPS, length), 20 * length))
+        values = _VALUES_WITH_ATOMS if any(program.slots.atoms) else _VALUES
+        num_steps = int(np.clip(values // (_SERIES * width), min(_FEWEST_STEPS, length), 20 * length))
         num_steps -= num_steps % length if num_steps > length else 0
         sites = [evenly_spaced(size, _SITES) for size in program.slots.sizes]
         parts: list[list[np.ndarray]] = [[] for _ in sites]

@@ -30,7 +30,7 @@ class Column(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """The designs (sites, columns, rows) of the linear heads, and of the scale: 1 and the pools, and their cycles."""
+    """The designs (sites, columns, rows) of the linear heads, and of the scale: 1, the pools and the cycles."""
 
     linear: np.ndarray
     scale: np.ndarray
@@ -40,10 +40,11 @@ class Columns(NamedTuple):
 class Design:
     """The columns of the linear heads, in order of relevance.
 
-        1, the inputs, the pools;    then for each cycle, it times (1, the seasonal inputs, the pools)
+        1, the inputs, the pools;    then for each cycle, it times (1, the seasonal inputs)
 
     Only a variable with atoms has the pools here. Beside unbounded inputs that they nearly repeat, they would get
-    large weights of opposite sign, and outside the training range the balance would fail.
+    large weights of opposite sign, and outside the training range the balance would fail. Its weights change
+    with the season only as those of its whole band do, so here its cycles multiply 1 alone.
 
     Attributes:
         stencil: The inputs.
@@ -72,14 +73,15 @@ class Design:
     @cached_property
     def seasonal(self) -> np.ndarray:
         """Those of them that are also multiplied by each cycle."""
-        return np.r_[: 1 + sum(own.seasonal for own in self.stencil.inputs), 1 + self.num_inputs : self.num_plain]
+        return np.arange(1 + sum(own.seasonal for own in self.stencil.inputs) * (not self.stencil.has_atom))
 
     @cached_property
     def columns(self) -> list[Column]:
         plain = [Column(frozenset(), ("1", 0))]
         plain += [Column(frozenset([own.term]), (own.name, _group_of(own.rank))) for own in self.stencil.inputs]
         plain += [Column(frozenset(), ("pools", 0))] * self.num_pools
-        seasonal = [Column(plain[k].terms | {SEASONS}, (f"seasonal {plain[k].group[0]}", 0)) for k in self.seasonal]
+        needs = set() if self.stencil.has_atom else {SEASONS}  # how often it rains always follows the season
+        seasonal = [Column(plain[k].terms | needs, (f"seasonal {plain[k].group[0]}", 0)) for k in self.seasonal]
         return plain + seasonal * self.num_cycles
 
     @cached_property
@@ -99,21 +101,26 @@ class Design:
             seasonal = linear[:, self.seasonal]
             for cycle, part in zip(cycles, np.split(linear[:, self.num_plain :], len(cycles), axis=1), strict=True):
                 np.multiply(seasonal, cycle, out=part)
-        scale = np.concatenate([linear[:, :1], pools], axis=1)
-        return Columns(
-            linear, np.concatenate([scale, *(scale[:, : 1 + self.num_pools] * own for own in cycles)], axis=1)
-        )
+        cycles = np.broadcast_to(cycles, (len(sites), *cycles.shape))
+        return Columns(linear, np.concatenate([linear[:, :1], pools, cycles], axis=1))
 
-    def head(self, coefficients: np.ndarray) -> Head:
-        """The head of these coefficients (sites, columns), whose features are 1, the pools and the inputs."""
+    def split(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weights (sites, plain columns), and their change with each cycle (sites, cycles, plain columns)."""
+        cyclic = np.zeros((len(coefficients), self.num_cycles, self.num_plain))
+        cyclic[..., self.seasonal] = coefficients[:, self.num_plain :].reshape(*cyclic.shape[:2], len(self.seasonal))
+        return coefficients[:, : self.num_plain], cyclic
 
-        def as_features(weights: np.ndarray) -> np.ndarray:
-            inputs, pools = np.split(weights[..., 1:], [weights.shape[-1] - 1 - self.num_pools], axis=-1)
-            unused = np.zeros((*weights.shape[:-1], len(self.pools.kinds) - self.num_pools))
-            return np.concatenate([weights[..., :1], pools, unused, inputs], axis=-1)
+    def head(self, weights: np.ndarray, cyclic: np.ndarray) -> Head:
+        """The head of those two, whose features are 1, the pools and the inputs."""
 
-        cyclic = coefficients[:, self.num_plain :].reshape(len(coefficients), self.num_cycles, len(self.seasonal))
-        return Head(as_features(coefficients[:, : self.num_plain]), as_features(cyclic))
+        def as_features(plain: np.ndarray) -> np.ndarray:
+            inputs, pools = np.split(plain[..., 1:], [self.num_inputs], axis=-1)
+            unused = np.zeros((*plain.shape[:-1], len(self.pools.kinds) - self.num_pools))
+            return np.concatenate([plain[..., :1], pools, unused, inputs], axis=-1)
+
+        cyclic = as_features(cyclic)
+        reach = np.flatnonzero(cyclic.any(axis=(0, 1))).max(initial=-1) + 1
+        return Head(as_features(weights), cyclic[..., :reach].copy())
 
     def relevances(self) -> list[np.ndarray]:
         """The inverse length scales of the Gaussian processes that may be tried, on the first inputs."""

@@ -72,7 +72,7 @@ def fit_stages(
     mean_basis = replace(parts[0].variable.margin.mean.basis)
     predictors = None if rows.predictors is None else fit_predictors(rows.predictors, mean_basis, record)
     reader.table[FIRST_GIVEN : FIRST_GIVEN + slots.num_given] = given_inputs(rows, record.conditions, predictors)[0].T
-    cycles = _cycles(record)
+    cycles = _cycles(record, any(atoms))
     seen, num_covariates = _seen_by(context, frame.size), record.conditions.covariates.shape[-1]
     step = float(np.median(np.diff(np.ravel(structure.time))))  # type: ignore[arg-type]
 
@@ -174,11 +174,10 @@ def _fit_margins(
     return replace(part, variable=replace(part.variable, baselines=baselines)), kind
 
 
-def _cycles(record: Record) -> Basis:
-    """Weights vary with the first annual harmonic, and with two daily ones: a day is less like a sine than a year."""
-    return Basis(
-        year=int(record.has_year and record.steps_in_year > 2), day=min(int((record.steps_in_day or 1) - 1) // 2, 2)
-    )
+def _cycles(record: Record, has_atoms: bool) -> Basis:
+    """Weights vary with one annual harmonic. A day is less like a sine than a year is, and so is a season of rain."""
+    year = min(int(record.steps_in_year - 1) // 2, 1 + has_atoms) * record.has_year
+    return Basis(year=year, day=min(int((record.steps_in_day or 1) - 1) // 2, 2))
 
 
 def _baselines(context: Context, num_places: int, num_variables: int) -> list[np.ndarray | None]:

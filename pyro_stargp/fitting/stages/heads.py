@@ -14,9 +14,9 @@ from scipy.special import expit
 
 MEAN, CHANCE, SCALE = "mean", "chance", "scale"
 # Newton's method from a start that all sites share needs no more; least squares needs one step.
-_STEPS = {MEAN: 1, CHANCE: 3, SCALE: 2}
+_STEPS = {MEAN: 1, CHANCE: 2, SCALE: 2}
 # The largest change of a log odds or a log scale in one step, as a root mean square over the rows.
-_LONGEST_STEP = 1.0
+_LONGEST_STEP = 2.0
 # Beyond this many rows a coefficient, every row is taken to have the average leverage.
 _MANY_ROWS = 20
 
@@ -38,6 +38,7 @@ class Regression:
         weight: (sites, rows), 0 for a row that does not count.
         start: (sites, columns) the coefficients to shrink toward.
         nugget: The share of each column that is taken to be noise.
+        offset: (sites, rows) what is added to every prediction.
     """
 
     family: str
@@ -46,10 +47,7 @@ class Regression:
     weight: np.ndarray
     start: np.ndarray
     nugget: float = 0.0
-
-    def of_sites(self, sites: slice) -> "Regression":
-        """Those of some of the sites."""
-        return Regression(self.family, *(part[sites] for part in (self.design, self.target, self.weight, self.start)))
+    offset: np.ndarray | float = 0.0
 
     @cached_property
     def num_rows(self) -> np.ndarray:
@@ -57,7 +55,7 @@ class Regression:
 
     def predict(self, coefficients: np.ndarray) -> np.ndarray:
         """(sites, rows) on the link's scale."""
-        return (coefficients[:, None] @ self.design)[:, 0]
+        return (coefficients[:, None] @ self.design)[:, 0] + self.offset
 
     def losses(self, prediction: np.ndarray) -> np.ndarray:
         """Minus the log likelihood of each row, up to a constant; for a mean, at the variance that fits best."""
@@ -84,19 +82,24 @@ class Regression:
         total = None if self.family == CHANCE else (self.weight * residual**2).sum(axis=1)
         return Equations(rooted @ rooted.swapaxes(1, 2), gradient, total, self.num_rows, self.nugget)
 
-    def fit(self, signal: np.ndarray | None, equations: "Equations | None" = None) -> Fit:
-        """Fit under each site's `signal`; without one, none is shrunk. `equations` are those at the start."""
-        equations, change = equations or self.equations(), np.zeros_like(self.start)
-        penalty = equations.penalty(signal)
-        for step in range(_STEPS[self.family] * (1 if signal is not None or self.family == MEAN else 3)):
-            equations = self.equations(self.start + change) if step else equations
+    def fit(self, signal: np.ndarray, equations: "Equations | None" = None) -> Fit:
+        """Fit under each site's `signal`. `equations` are those at the start."""
+        equations = equations or self.equations()
+        return self.descend(equations.penalty(signal), _STEPS[self.family], self.start, equations)
+
+    def descend(self, penalty: np.ndarray, steps: int, centre: np.ndarray, equations: "Equations | None" = None) -> Fit:
+        """Take Newton steps from the start, under a normal prior about `centre` with the precision `penalty`."""
+        fitted, equations = self.start.copy(), equations or self.equations()
+        for step in range(steps):
+            equations = self.equations(fitted) if step else equations
             inverse = np.linalg.inv(equations.curvature + penalty)
-            move = _times(inverse, equations.gradient - _times(penalty, change))
+            move = _times(inverse, equations.gradient - _times(penalty, fitted - centre))
             if self.family != MEAN:
-                length = np.sqrt((self.predict(move) ** 2 * self.weight).sum(axis=1) / np.maximum(self.num_rows, 1))
+                change = (move[:, None] @ self.design)[:, 0]
+                length = np.sqrt((change**2 * self.weight).sum(axis=1) / np.maximum(self.num_rows, 1))
                 move /= np.maximum(length / _LONGEST_STEP, 1.0)[:, None]
-            change += move
-        return Fit(self.start + change, inverse, np.einsum("sij,sij->s", inverse, equations.curvature))
+            fitted += move
+        return Fit(fitted, inverse, np.einsum("sij,sij->s", inverse, equations.curvature))
 
     def left_out_errors(self, fit: Fit) -> np.ndarray:
         """Each row's error under the least-squares fit to the other rows."""
@@ -104,14 +107,6 @@ class Regression:
         if self.num_rows.min() < _MANY_ROWS * self.design.shape[1]:
             leverage = self.weight * np.einsum("skr,skr->sr", fit.inverse @ self.design, self.design)
         return (self.target - self.predict(fit.coefficients)) / np.maximum(1 - leverage, 0.05)
-
-    def pooled(self, maps: np.ndarray, most_rows: int) -> np.ndarray:
-        """Coefficients (sites, columns) that are the same for all sites in the features `maps` (sites, k, columns)."""
-        rows = slice(None, None, -(-self.target.size // most_rows))
-        design = (maps @ self.design[..., rows]).swapaxes(0, 1).reshape(1, maps.shape[1], -1)
-        target, weight = (part[:, rows].reshape(1, -1) for part in (self.target, self.weight))
-        together = Regression(self.family, design, target, weight, np.zeros((1, maps.shape[1])))
-        return together.fit(None).coefficients[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,10 +151,8 @@ class Equations:
         excess, rows = (in_band @ part @ in_group for part in (squares - usable, usable * self.num_rows[:, None]))
         return np.maximum(excess, 0.0) / np.maximum(rows, 1)
 
-    def penalty(self, signal: np.ndarray | None) -> np.ndarray:
-        """The prior precision (sites, columns, columns) for each site's signal; a faint ridge without one."""
-        if signal is None:
-            return self._ridge + 0.1 * np.eye(self.gradient.shape[1])
+    def penalty(self, signal: np.ndarray) -> np.ndarray:
+        """The prior precision (sites, columns, columns) for each site's signal."""
         strength = 1 / (signal * self.num_rows[:, None] * self._usable + 1e-6)
         return self._ridge + self._factor * strength[:, None] @ self._factor.swapaxes(1, 2)
 

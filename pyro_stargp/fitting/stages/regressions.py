@@ -1,15 +1,16 @@
 """A stage's regressions for some of its sites: the chances of the atoms, the mean, the process and the scale."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from ...autoregression.stages.stage import Head
 from .design import Columns, Design, process_columns
 from .heads import CHANCE, MEAN, SCALE, Regression
+from .sharing import Sharing
 from .task import Task
 
-# What all sites of a band share is fitted to this many values: two hundred for each coefficient.
-_POOLED_VALUES = 16_000
 # Covariances with nearby inducing rows nearly repeat each other. This share of noise in each keeps their amplitudes,
 # and so the process outside the training range, small.
 _PROCESS_NUGGET = 1e-3
@@ -19,21 +20,19 @@ _SLOPE_PRECISION = 0.2**-2
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """A design with the coefficients that its regressions start from.
+    """A design with what its regressions start from.
 
     Attributes:
         task: The training data.
         design: The columns.
         kriging: (sites, inputs) where the mean of a variable without atoms starts.
-        linear: (sites, inputs) the Gaussian autoregression's weights, which tell each site's neighbours apart.
-        shared: With atoms, for each head: (bands, features) the coefficients that a band's sites share.
+        sharing: Where the heads of a variable with atoms start.
     """
 
     task: Task
     design: Design
     kriging: np.ndarray
-    linear: np.ndarray
-    shared: dict[str, np.ndarray] | None = None
+    sharing: Sharing | None
 
     def regressions(self, sites: np.ndarray, columns: Columns) -> dict[str, Regression]:
         """Those of "mean" and, where there are such atoms, of "lower" and "upper"."""
@@ -46,45 +45,27 @@ class Setup:
             result["lower"] = Regression(CHANCE, design, 1.0 * (u == -np.inf), 1.0 * counts, start)
         if self.task.atoms[1]:
             result["upper"] = Regression(CHANCE, design, 1.0 * (u == np.inf), 1.0 * (counts & (u > -np.inf)), start)
-        if self.shared is None:
+        if self.sharing is None:
             return result
-        maps, bands = self._maps(sites)[:, : self.shared["mean"].shape[1]], self.task.bands[sites]
-        return {name: replace(own, start=(self.shared[name][bands, None] @ maps)[:, 0]) for name, own in result.items()}
+        offset = partial(self.sharing.offset, sites=sites, columns=design, cycles=self.task.cycles[self.task.rows].T)
+        return {name: replace(own, offset=offset(name)) for name, own in result.items()}
 
-    def pooled(self, columns: Columns, rows: np.ndarray | float = 1.0, *, seasonal: bool = True) -> "Setup":
-        """With atoms, start from what each band of the sample shares. `columns` are the sample's, `rows` weigh rows."""
-        if not any(self.task.atoms):
+    def shared(self, columns: Columns, seasonal: bool, rows: np.ndarray | float = 1.0) -> "Setup":
+        """With what each band shares, fitted to the sample, whose `columns` these are. `rows` picks the rows."""
+        if self.sharing is None:
             return self
-        sample, shared = self.task.sample, {}
-        maps, bands = self._maps(sample), self.task.bands[sample]
-        maps = maps if seasonal else maps[:, : maps.shape[1] // (1 + self.design.num_cycles)]
-        for name, own in replace(self, shared=None).regressions(sample, columns).items():
-            own = replace(own, weight=own.weight * rows)
-            parts = (slice(*np.searchsorted(bands, [band, band + 1])) for band in range(bands[-1] + 1))
-            shared[name] = np.array([own.of_sites(part).pooled(maps[part], _POOLED_VALUES) for part in parts])
-        return replace(self, shared=shared)
+        plain = replace(self, sharing=None).regressions(self.task.sample, columns)
+        plain = {name: replace(own, weight=own.weight * rows) for name, own in plain.items()}
+        cycles = self.task.cycles[self.task.rows].T
+        return replace(self, sharing=self.sharing.fit(self.task.sample, plain, cycles, seasonal))
 
-    def _maps(self, sites: np.ndarray) -> np.ndarray:
-        """(sites, features, columns): the features that mean the same at every site, as sums of columns.
-
-        Neighbours are summed with each site's own linear weights, and by rank. Then come the same for each cycle.
-        """
-        design, stencil = self.design, self.design.stencil
-        alone = [1 + index for index, own in enumerate(stencil.inputs) if own.rank == 0 and own.term is None]
-        identity = np.eye(design.num_plain)[[0, *alone, *range(1 + design.num_inputs, design.num_plain)]]
-        features = [np.broadcast_to(row, (len(sites), design.num_plain)) for row in identity]
-        for name in ("now", "before", "predictor"):
-            own = stencil.where(name)
-            for columns in (own, stencil.where(f"{name} flag")):
-                for weights in (self.linear[sites][:, own], stencil.weights(name)[own]) if len(columns) > 1 else ():
-                    features.append(np.zeros((len(sites), design.num_plain)))
-                    features[-1][:, 1 + columns] = weights
-        plain, width = np.stack(features, axis=1), len(design.seasonal)
-        maps = np.zeros((len(sites), 1 + design.num_cycles, len(features), len(design.columns)))
-        maps[:, 0, :, : design.num_plain] = plain
-        for cycle in range(design.num_cycles):
-            maps[:, 1 + cycle, :, design.num_plain + cycle * width :][..., :width] = plain[..., design.seasonal]
-        return maps.reshape(len(sites), -1, len(design.columns))
+    def head(self, name: str, coefficients: np.ndarray) -> Head:
+        """The head of each site's own coefficients (sites, columns), with those that it shares."""
+        weights, cyclic = self.design.split(coefficients)
+        if self.sharing is not None:
+            shared = self.sharing.weights(name, np.arange(len(coefficients)))
+            weights, cyclic = weights + shared[:, 0], cyclic + shared[:, 1:]
+        return self.design.head(weights, cyclic)
 
 
 def scale_regression(

@@ -17,6 +17,7 @@ from .gaussian import Kriging, fit_gaussian
 from .heads import Fit, Regression
 from .regressions import Setup, process_regression, scale_regression, shared_slopes
 from .roughness import Sizes, fit_roughness, no_roughness
+from .sharing import Sharing
 from .stencil import SEASONS, STATE, Stencil
 from .task import Task
 from .terms import Terms, Trial
@@ -41,10 +42,11 @@ def fit_stage(
     """Fit the stage with these terms, and with the roughness if held-out stretches prefer it."""
     stencil = stencil.keep(terms.kept)
     pools = _pools(task, stencil, wanted=stencil.has_atom or STATE in terms.kept)
-    design = Design(stencil, pools, task.cycles.shape[1] * (SEASONS in terms.kept))
+    design = Design(stencil, pools, task.cycles.shape[1] * (stencil.has_atom or SEASONS in terms.kept))
     setup, linear = _setup(task, design, kriging, linear=True)
     columns = design.build(task, task.sample)
-    passes = _Passes(setup.pooled(columns), terms.relevance, Sizes.neutral(task), {})
+    setup = setup.shared(columns, SEASONS in terms.kept)
+    passes = _Passes(setup, terms.relevance, Sizes.neutral(task), {})
 
     results, errors, curves = passes.run(columns)
     passes.sizes.summarize()
@@ -59,10 +61,10 @@ def fit_stage(
     stage = Stage(
         inputs=stencil.slots,
         pools=pools,
-        mean=design.head(results["mean"]),
-        log_scale=Head(scale.copy(), cyclic.reshape(len(scale), task.cycles.shape[1], 1 + design.num_pools).copy()),
-        lower=design.head(results["lower"]) if "lower" in results else None,
-        upper=design.head(results["upper"]) if "upper" in results else None,
+        mean=setup.head("mean", results["mean"]),
+        log_scale=Head(scale.copy(), cyclic[..., None].copy()),
+        lower=setup.head("lower", results["lower"]) if "lower" in results else None,
+        upper=setup.head("upper", results["upper"]) if "upper" in results else None,
         process=None if terms.relevance is None else Process(terms.relevance, results["centres"], results["process"]),
         roughness=roughness or no_roughness(len(task.sites)),
         errors=np.concatenate(shape),
@@ -87,7 +89,8 @@ def _setup(task: Task, design: Design, kriging: Kriging | None, *, linear: bool)
     stencil = design.stencil
     start = np.zeros(stencil.slots.shape) if kriging is None else kriging.weights(task, stencil)
     gaussian = fit_gaussian(task, stencil, start) if linear else np.pad(start, ((0, 0), (0, 2)))
-    return Setup(task, design, start * (not stencil.has_atom), gaussian[:, :-2]), gaussian
+    sharing = Sharing(design, gaussian[:, :-2], task.bands, {}) if stencil.has_atom else None
+    return Setup(task, design, start * (not stencil.has_atom), sharing), gaussian
 
 
 @dataclass(frozen=True, eq=False)

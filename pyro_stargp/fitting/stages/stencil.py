@@ -26,6 +26,8 @@ _UPSTREAM = 4
 _FROM_OTHERS = 16
 # A pool is over this many nearest neighbours, weighted by 1 / rank. Their weights also vary with the season.
 _POOLED = 5
+# With this gain, a pool of the area's amounts levels off once a fifteenth of it is wet: it tells whether any of it is.
+_ANY_RAIN = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +89,12 @@ class Stencil:
         if not self.has_atom and len(before := self.where("before")) > 1:
             # How far the site stood out from its neighbours a step ago, as a hollow filled with cold air does.
             pools.append((np.eye(len(self.inputs))[before[0]] - self.weights("before"), SOFT))
-        pools = pools if wanted else []
+        gains = [1.0] * len(pools)
+        if self.has_atom and len(self.where("area now")):
+            pools, gains = [*pools, (self.weights("area now"), SOFT)], [*gains, _ANY_RAIN]
         weights = np.array([own for own, _ in pools]).reshape(len(pools), len(self.inputs))
-        return Pools(weights, np.array([kind for _, kind in pools], np.int32), np.ones(len(pools)))
+        kept = slice(None if wanted else 0)
+        return Pools(weights[kept], np.array([kind for _, kind in pools], np.int32)[kept], np.array(gains)[kept])
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from .stencil import Sites
 # Sites are grouped by resolution: each band has four times as many as all before it, and half their spacing.
 _BAND_GROWTH = 4
 # What a band shares is estimated from about this many values, at no fewer and no more than so many of its sites.
+# A variable with atoms shares more, and takes twice the fewest.
 _BAND_VALUES, _FEWEST_SITES, _MOST_SITES = 16_000, 6, 64
 
 
@@ -46,7 +47,7 @@ class Task:
     @cached_property
     def sample(self) -> np.ndarray:
         """Some sites of each band."""
-        size = int(np.clip(_BAND_VALUES // len(self.rows), _FEWEST_SITES, _MOST_SITES))
+        size = int(np.clip(_BAND_VALUES // len(self.rows), _FEWEST_SITES * (1 + any(self.atoms)), _MOST_SITES))
         bands = (np.flatnonzero(self.bands == band) for band in range(self.bands[-1] + 1))
         return np.concatenate([band[evenly_spaced(len(band), size)] for band in bands])
 

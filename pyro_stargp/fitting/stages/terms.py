@@ -41,14 +41,22 @@ class Trial:
         self.task, self.design = setup.task, setup.design
         self.columns, self.trains = setup.design.build(self.task, self.task.sample), self.task.held_out < 0
         self.bands = self.task.bands[self.task.sample]
-        setup = setup.pooled(self.columns, self.trains, seasonal=False)
-        regressions = setup.regressions(self.task.sample, self.columns)
+        regressions = setup.shared(self.columns, False, self.trains).regressions(self.task.sample, self.columns)
+        self.terms = Terms(frozenset(), {})
+        if setup.sharing is not None and self.design.num_cycles:
+            seasonal = setup.shared(self.columns, True, self.trains).regressions(self.task.sample, self.columns)
+            self.terms = self._judge(self.terms, SEASONS, *map(self._losses_at_start, (regressions, seasonal)))
+            regressions = seasonal if SEASONS in self.terms.kept else regressions
         self.mean, self.heads = regressions["mean"], [self._split(own) for own in regressions.values()]
 
     def choose(self, required: Collection[str], banned: Collection[str]) -> Terms:
         """Try each term that is neither required nor banned."""
-        offered = set().union(*(column.terms for column in self.design.columns)) - {*required, *banned}
-        terms = Terms(frozenset(required), {})
+        offered = set().union(*(column.terms for column in self.design.columns)) - {
+            *required,
+            *banned,
+            *self.terms.gains,
+        }
+        terms = replace(self.terms, kept=self.terms.kept | set(required))
         losses, errors = self._linear(terms.kept)
         for name in (name for name in (UPSTREAM, LAGS, MEMORY, SEASONS) if name in offered):
             richer = self._linear(terms.kept | {name})
@@ -93,6 +101,10 @@ class Trial:
         predictions = [self._predict(*head, used, self.design.groups) for head in self.heads]
         losses = [head[1].losses(prediction) for head, prediction in zip(self.heads, predictions, strict=True)]
         return np.sum(losses, axis=0), self.mean.target - predictions[0]
+
+    def _losses_at_start(self, regressions: dict[str, Regression]) -> np.ndarray:
+        held_out = [replace(own, weight=own.weight * ~self.trains) for own in regressions.values()]
+        return np.sum([own.losses(own.predict(own.start)) for own in held_out], axis=0)
 
     def _scale_losses(self, design: np.ndarray, errors: np.ndarray) -> np.ndarray:
         slopes = shared_slopes(design, errors, self.mean.weight * self.trains, self.bands)[self.bands]
