@@ -16,7 +16,7 @@ from ...regression.simd.functions import LOG2_E, exp2, if_less, sqrt
 from ...regression.simd.target import entry, formula, step
 from .law import HIGHEST, LARGEST_ERROR, SIZE_FLOOR, SLOPE, SMALLEST_CHANCE
 from .slots import FIRST_GIVEN, MEMORIES, ONE, ZERO, Block
-from .stage import ROOT, ROOT_FLOOR, SOFT_LIMIT, SPREAD
+from .stage import LARGEST_LOG_SCALE, ROOT, ROOT_FLOOR, SOFT_LIMIT, SPREAD
 
 _LAST_PIECE = len(GRID) - 1
 # Rows of the scratch memory. The features follow them.
@@ -106,7 +106,8 @@ def _draw_variable(stage: Arrays, series: Series, time: int, cycles: Any, opens:
         else:
             _read_features(stage, site, state, features)
             mean = _head(stage.mean, site, cycles, features) + _process(stage, site, features)
-            scale = _exp(_head(stage.log_scale, site, cycles, features))
+            log_scale = _head(stage.log_scale, site, cycles, features)
+            scale = _exp(if_less(LARGEST_LOG_SCALE, log_scale, LARGEST_LOG_SCALE, log_scale))
             roughness = _roughness(stage, site, errors)
             if block.flags < 0:
                 _draw_plain(stage, series, time, site, mean, scale, roughness, state, work)

@@ -23,6 +23,8 @@ ROOT, SOFT, SPREAD = range(3)
 SOFT_LIMIT = 2.0
 # Under a square root, this keeps the gradient finite where a whole neighbourhood is dry or level.
 ROOT_FLOOR = 1e-4
+# The log scale is held under this: errors twice as large as the standardised values themselves.
+LARGEST_LOG_SCALE = 0.5
 
 Sites = slice | Tensor
 
@@ -180,7 +182,7 @@ class Stage:
         """The heads of some sites, from a table (slots, rows) of states and the cycles (cycles, rows)."""
         inputs = gather(table, on_device(self, "inputs", table.device)[sites])
         features = self.pools.features(inputs)
-        mean, log_scale = self.mean(features, cycles, sites), self.log_scale(features, cycles, sites)
+        mean, log_scale = self.mean(features, cycles, sites), self.log_scale(features, cycles, sites).clamp(max=LARGEST_LOG_SCALE)
         lower, upper = (None if head is None else head(features, cycles, sites) for head in (self.lower, self.upper))
         return Prediction(mean if self.process is None else mean + self.process(inputs, sites), log_scale, lower, upper)
 

@@ -12,13 +12,16 @@ import torch
 from scipy.special import ndtri
 
 from ...autoregression.stages import compiled
-from ...autoregression.stages.model import StagedModel
+from ...autoregression.stages.model import StagedModel, cycles_of
+from ...autoregression.stages.stage import Head, Stage
 from ...margins import spline
 from ...margins.basis import Nodes
 from ...margins.margin import Margin, Shape
 from ..margins import shapes
 from ..record import NUM_FOLDS
 from ..sample import evenly_spaced
+from .heads import CHANCE, Regression
+from .task import Task
 
 # The trial has this many series, of about so many values in all: enough for a quantile of 1 in 10,000.
 _SERIES, _VALUES = 8, 1_600_000
@@ -30,6 +33,8 @@ _FEWEST_STEPS = 400
 _SITES = 256
 # Standardised values whose spread is this large, overall or at one site, are running away.
 _WIDEST, _WIDEST_SITE = 1.5, 3.0
+# The first guess at how far a shift of the log odds carries, and the least shift whose effect stands out from noise.
+_USUAL_GAIN, _PROBE = 4.0, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,13 +79,19 @@ class TrialDraws:
         return cls(model, tables, sites, np.tile(np.arange(num_steps) % length, _SERIES))
 
     def is_stable(self, number: int) -> bool:
-        """Whether a variable keeps its climate. One with atoms always does: all that it reads is bounded."""
-        variable, values = self.model.variables[number], self.values[number]
-        if variable.margin.has_atom:
-            return True
+        """Whether a variable keeps its climate."""
+        margin, values = self.model.variables[number].margin, self.values[number]
+        counts = np.isfinite(values) if margin.has_atom or margin.schedule else np.ones(values.shape, bool)
         with np.errstate(over="ignore", invalid="ignore"):
-            squares = np.square(values if variable.margin.schedule is None else np.nan_to_num(values)).mean(axis=1)
-        return bool(squares.mean() < _WIDEST**2 and squares.max() < _WIDEST_SITE**2)
+            squares, rows = np.square(values, out=np.zeros_like(values), where=counts).sum(axis=1), counts.sum(axis=1)
+        return bool(squares.sum() <= _WIDEST**2 * rows.sum() and (squares <= _WIDEST_SITE**2 * (rows + 10)).all())
+
+    def shortfall(self, number: int, task: Task) -> np.ndarray:
+        """(atoms, 1 + cycles): by how much the log odds of each atom are higher in the data than in these draws."""
+        sites = self.sites[number]
+        cycles = cycles_of(self.model.cycles, self.model.domain.conditions(self.model.context))[self.steps]
+        u, counts = task.targets(sites)
+        return _log_odds(np.where(counts, u, np.nan), task.cycles[task.rows]) - _log_odds(self.values[number], cycles)
 
     def calibrated(self, number: int, nodes: Nodes) -> Margin:
         """The variable's margin, under which the draws have the distribution that a standard normal had before."""
@@ -93,6 +104,57 @@ class TrialDraws:
         normal = shapes.back_along(shapes.local_curves(curve, sums, by_site=by_site), spline.GRID)
         composed = normal if margin.shape is None else shapes.along(margin.shape.coefficients, normal)
         return replace(margin, shape=Shape(nodes, spline.through(composed), _reins(values)))
+
+
+def match_chances(trial: TrialDraws, tasks: list[Task]) -> TrialDraws:
+    """Shift the log odds of each atom, season by season, so that it is drawn as often as it was seen.
+
+    Each site passes a shift on to the next, so its effect is several times its size. A second trial, with the same
+    noise, measures how many. Its draws are returned, with the model that the two trials point to.
+    """
+    numbers = [number for number, task in enumerate(tasks) if any(task.atoms)]
+    if not numbers:
+        return trial
+    first = {number: trial.shortfall(number, tasks[number]) for number in numbers}
+    probes = {number: gap / _USUAL_GAIN + _PROBE * np.eye(gap.shape[1])[0] * np.sign(gap[:, :1]) for number, gap in first.items()}
+    second, shifts = TrialDraws.of(_shifted(trial.model, probes)), {}
+    for number, probe in probes.items():
+        left = second.shortfall(number, tasks[number])
+        gain = ((first[number] - left) * probe).sum(axis=1, keepdims=True) / (np.square(probe).sum(axis=1, keepdims=True) + 1e-12)
+        shifts[number] = left / np.maximum(gain, 1.0)
+    return replace(second, model=_shifted(second.model, shifts))
+
+
+def _log_odds(u: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+    """The logistic regression of each atom's share of the sites on 1 and the cycles; 0 for an atom that never occurs."""
+    design, seen = np.vstack([np.ones(len(cycles)), cycles.T])[None], np.count_nonzero(~np.isnan(u), axis=0)
+    result, size = np.zeros((2, design.shape[1])), np.maximum(seen, 1)
+    for side, atom in enumerate((-np.inf, np.inf)):
+        if (count := np.count_nonzero(u == atom, axis=0)).any():
+            regression = Regression(CHANCE, design, (count / size)[None], (seen / len(u))[None], result[side, None])
+            # The prior is as strong in the data as in the longer trial, so that it pulls both alike.
+            prior = 1e-3 * regression.weight.sum() * np.diag([1e-3] + [1.0] * cycles.shape[1])[None]
+            result[side] = regression.descend(prior, 10, regression.start).coefficients[0]
+    return result
+
+
+def _shifted(model: StagedModel, shifts: dict[int, np.ndarray]) -> StagedModel:
+    def head(old: Head | None, shift: np.ndarray) -> Head | None:
+        if old is None:
+            return None
+        weights, cyclic = old.weights.copy(), old.cyclic.copy()
+        weights[:, 0] += shift[0]
+        cyclic[..., :1] += shift[1:, None]
+        return Head(weights, cyclic)
+
+    def stages(old: tuple[Stage, ...]) -> tuple[Stage, ...]:
+        return tuple(
+            replace(own, lower=head(own.lower, shifts[k][0]), upper=head(own.upper, shifts[k][1])) if k in shifts else own
+            for k, own in enumerate(old)
+        )
+
+    program = model.program
+    return replace(model, program=replace(program, openings=stages(program.openings), stages=stages(program.stages)))
 
 
 def _reins(values: np.ndarray) -> tuple[float, float]:

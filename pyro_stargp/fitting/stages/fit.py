@@ -23,7 +23,7 @@ from ..options import Options
 from ..record import Record, Workspace
 from ..sample import evenly_spaced
 from . import variables
-from .calibration import TrialDraws
+from .calibration import TrialDraws, match_chances
 from .contexts import fit_predictors, training_record
 from .gaps import fill_gaps
 from .gaussian import Kriging
@@ -110,13 +110,14 @@ def fit_stages(
     if unstable := [number for number in range(len(fits)) if not trial.is_stable(number)]:
         stages = [fit.run(plain=True) if number in unstable else stages[number] for number, fit in enumerate(fits)]
         trial = TrialDraws.of(assemble(stages))
+    trial = match_chances(trial, [fit.task for fit in fits])
     is_stable = all(map(trial.is_stable, range(len(fits))))
     parts = tuple(
         _calibrate(trial, number, part) if is_stable and sources[number].marginal in ("auto", "flexible") else part
         for number, part in enumerate(parts)
     )
 
-    model = assemble(stages)
+    model = replace(trial.model, variables=tuple(part.variable for part in parts))
     chosen = {"shrink": fits[0].shrinks, "pool": options.pool is not False, "marginal": marginals}
     summary = summarize(
         model,

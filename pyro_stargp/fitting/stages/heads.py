@@ -37,7 +37,8 @@ class Regression:
         family: MEAN for least squares, CHANCE for a logistic regression, SCALE for the logarithm of a mean size.
         weight: (sites, rows), 0 for a row that does not count.
         start: (sites, columns) the coefficients to shrink toward.
-        nugget: The share of each column that is taken to be noise.
+        ridge: A prior precision of every coefficient but the first. The whitened prior alone would leave a direction
+            that few rows vary in so free that a draw that strays there could become absurd.
         offset: (sites, rows) what is added to every prediction.
     """
 
@@ -46,7 +47,7 @@ class Regression:
     target: np.ndarray
     weight: np.ndarray
     start: np.ndarray
-    nugget: float = 0.0
+    ridge: float = 0.0
     offset: np.ndarray | float = 0.0
 
     @cached_property
@@ -80,7 +81,7 @@ class Regression:
         rooted = self.design if (curvature == 1).all() else self.design * np.sqrt(curvature)[:, None]
         gradient = (self.design @ (self.weight * residual)[..., None])[..., 0]
         total = None if self.family == CHANCE else (self.weight * residual**2).sum(axis=1)
-        return Equations(rooted @ rooted.swapaxes(1, 2), gradient, total, self.num_rows, self.nugget)
+        return Equations(rooted @ rooted.swapaxes(1, 2), gradient, total, self.num_rows, self.ridge)
 
     def fit(self, signal: np.ndarray, equations: "Equations | None" = None) -> Fit:
         """Fit under each site's `signal`. `equations` are those at the start."""
@@ -117,7 +118,7 @@ class Equations:
     gradient: np.ndarray
     total: np.ndarray | None
     num_rows: np.ndarray
-    nugget: float
+    ridge: float
 
     def take(self, columns: np.ndarray) -> "Equations":
         """Those of some of the columns."""
@@ -125,9 +126,9 @@ class Equations:
 
     @cached_property
     def _ridge(self) -> np.ndarray:
-        """The nugget, and just enough to factor columns that are absent or repeat others."""
+        """The ridge, and just enough to factor columns that are absent or repeat others."""
         diagonal = np.einsum("sii->si", self.curvature)
-        return ((1e-9 + self.nugget) * diagonal + 1e-9)[:, :, None] * np.eye(diagonal.shape[1])
+        return (1e-9 * diagonal + 1e-9 + self.ridge * (np.arange(diagonal.shape[1]) > 0))[:, :, None] * np.eye(diagonal.shape[1])
 
     @cached_property
     def _factor(self) -> np.ndarray:
@@ -136,7 +137,8 @@ class Equations:
     @cached_property
     def _usable(self) -> np.ndarray:
         """Which columns tell something new, and have two rows each to learn from."""
-        is_new = np.einsum("sii->si", self._factor) ** 2 > 1e-7 * (np.einsum("sii->si", self.curvature) + 1)
+        news = np.einsum("sii->si", self._factor) ** 2 - np.einsum("sii->si", self._ridge)
+        is_new = news > 1e-7 * (np.einsum("sii->si", self.curvature) + 1)
         return is_new & (2 * np.cumsum(is_new, axis=1) <= self.num_rows[:, None])
 
     def signal(self, bands: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -11,9 +11,9 @@ from .heads import CHANCE, MEAN, SCALE, Regression
 from .sharing import Sharing
 from .task import Task
 
-# Covariances with nearby inducing rows nearly repeat each other. This share of noise in each keeps their amplitudes,
-# and so the process outside the training range, small.
-_PROCESS_NUGGET = 1e-3
+# Ridges. For each row, a thousandth of a covariance is taken to be noise. A weight of an amount departs from what its
+# band shares by about as much as its error is large, and a log odds by 1.
+_PROCESS_NUGGET, _HURDLE_RIDGE = 1e-3, 1.0
 # A pool of the usual size seldom changes a scale by more than a fifth.
 _SLOPE_PRECISION = 0.2**-2
 
@@ -48,7 +48,7 @@ class Setup:
         if self.sharing is None:
             return result
         offset = partial(self.sharing.offset, sites=sites, columns=design, cycles=self.task.cycles[self.task.rows].T)
-        return {name: replace(own, offset=offset(name)) for name, own in result.items()}
+        return {name: replace(own, ridge=_HURDLE_RIDGE, offset=offset(name)) for name, own in result.items()}
 
     def shared(self, columns: Columns, seasonal: bool, rows: np.ndarray | float = 1.0) -> "Setup":
         """With what each band shares, fitted to the sample, whose `columns` these are. `rows` picks the rows."""
@@ -76,7 +76,7 @@ def scale_regression(
     relative = (sizes * weight * np.exp(-(start[:, None] @ design)[:, 0])).sum(axis=1)
     # A site with no row at all is as variable as a standardised value.
     start[:, 0] += np.log(np.where(count > 0, relative / np.maximum(count, 1), 0.8) + 1e-6)
-    return Regression(SCALE, design, sizes, weight, start)
+    return Regression(SCALE, design, sizes, weight, start, _SLOPE_PRECISION)
 
 
 def shared_slopes(design: np.ndarray, errors: np.ndarray, weight: np.ndarray, bands: np.ndarray) -> np.ndarray:
@@ -95,4 +95,4 @@ def shared_slopes(design: np.ndarray, errors: np.ndarray, weight: np.ndarray, ba
 def process_regression(mean: Regression, errors: np.ndarray, relevance: np.ndarray) -> tuple[Regression, np.ndarray]:
     """That of what the linear mean leaves, on the covariances with some rows; and those inducing rows."""
     design, centres = process_columns(mean.design, relevance)
-    return Regression(MEAN, design, errors, mean.weight, np.zeros(design.shape[:2]), _PROCESS_NUGGET), centres
+    return Regression(MEAN, design, errors, mean.weight, np.zeros(design.shape[:2]), _PROCESS_NUGGET * design.shape[2] / 2), centres

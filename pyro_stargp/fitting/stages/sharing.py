@@ -16,7 +16,7 @@ from .heads import CHANCE, Regression
 # A band's fit is to this many values, a thousand for each coefficient. It starts from a fit to a tenth of them.
 _VALUES, _FIRST_SHARE, _FIRST_STEPS = 100_000, 10, 7
 # Prior precisions: a feature is nearly free, and its seasonal changes are held back as by a few dozen rows.
-_PRECISION, _SEASONAL_PRECISION = 0.1, 2.0
+_PRECISION, _SEASONAL_PRECISION = 0.3, 2.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ...autoregression.stages.law import error_size
-from ...autoregression.stages.stage import Head, Pools, Process, Roughness, Stage
+from ...autoregression.stages.stage import LARGEST_LOG_SCALE, Head, Pools, Process, Roughness, Stage
 from ..margins import shapes
 from ..record import NUM_FOLDS
 from ..sample import evenly_spaced
@@ -40,7 +40,7 @@ def fit_stage(
     task: Task, stencil: Stencil, kriging: Kriging | None, terms: Terms, *, opening: bool
 ) -> tuple[Stage, Terms]:
     """Fit the stage with these terms, and with the roughness if held-out stretches prefer it."""
-    stencil = stencil.keep(terms.kept)
+    stencil = stencil.keep(terms.kept, terms.coarse)
     pools = _pools(task, stencil, wanted=stencil.has_atom or STATE in terms.kept)
     design = Design(stencil, pools, task.cycles.shape[1] * (stencil.has_atom or SEASONS in terms.kept))
     setup, linear = _setup(task, design, kriging, linear=True)
@@ -136,10 +136,10 @@ class _Passes:
                 self.signals["slopes"] = shared_slopes(columns.scale, errors, mean.weight, bands)
             regression = scale_regression(columns.scale, errors, mean.weight, self.signals["slopes"][bands])
             results["scale"] = self._fit("scale", regression, sites, np.arange(columns.scale.shape[1])).coefficients
-            errors = errors * np.exp(-regression.predict(results["scale"]))
+            errors = errors * np.exp(-regression.predict(results["scale"]).clip(max=LARGEST_LOG_SCALE))
             self.sizes.write(sites, np.where(mean.weight > 0, error_size(torch.from_numpy(errors)).numpy(), 1.0))
         else:  # Calm rows tell more of the weights.
-            scale = np.exp((self.first[0]["scale"][sites, None] @ columns.scale)[:, 0])
+            scale = np.exp((self.first[0]["scale"][sites, None] @ columns.scale)[:, 0].clip(max=LARGEST_LOG_SCALE))
             scale *= self.sizes.roughness(self.first[1], sites) ** 2
             weight = mean.weight * (scale.mean(axis=1, keepdims=True) / scale) ** 2
             results, errors = self._mean(sites, replace(mean, weight=weight))

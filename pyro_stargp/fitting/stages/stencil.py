@@ -1,7 +1,7 @@
 """The named inputs of a stage: which slot each site reads for each, and the pools over them."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,8 @@ from ...geometry import Structure
 UPSTREAM, LAGS, MEMORY = "closest places a step ago", "further lags", "running means"
 SEASONS, STATE, PROCESS = "seasonal weights", "noise by the state", "Gaussian process"
 MOST_LAGS = 3
+# The first sites carry the large scales, and with them a memory that the many fine ones may have no use for.
+COARSE_SITES = 16
 
 # Neighbours in this step, in the one before, two and three before. Each amount also brings a flag, so it gets fewer.
 _REACH = {False: (20, 16, 6, 2), True: (12, 6, 1, 0)}
@@ -26,8 +28,8 @@ _UPSTREAM = 4
 _FROM_OTHERS = 16
 # A pool is over this many nearest neighbours, weighted by 1 / rank. Their weights also vary with the season.
 _POOLED = 5
-# With this gain, a pool of the area's amounts levels off once a fifteenth of it is wet: it tells whether any of it is.
-_ANY_RAIN = 30.0
+# With these gains, pools of the area's amounts tell whether a fifteenth of it is wet, and whether any of it is.
+_ANY_RAIN = (30.0, 1000.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +66,12 @@ class Stencil:
         """(sites, inputs)."""
         return np.array([own.slots for own in self.inputs], np.int32).reshape(-1, self.num_sites).T.copy()
 
-    def keep(self, terms: Collection[str]) -> "Stencil":
-        """Without the inputs of the other terms."""
-        kept = tuple(own for own in self.inputs if own.term is None or own.term in terms)
-        return Stencil(kept, self.num_sites, self.has_atom)
+    def keep(self, terms: Collection[str], coarse: Collection[str]) -> "Stencil":
+        """Without the inputs of the other terms, and with those of the `coarse` terms at the first sites only."""
+        is_coarse = np.arange(self.num_sites) < COARSE_SITES
+        kept = (own for own in self.inputs if own.term is None or own.term in terms)
+        inputs = (replace(own, slots=own.slots * is_coarse) if own.term in coarse else own for own in kept)
+        return Stencil(tuple(inputs), self.num_sites, self.has_atom)
 
     def where(self, *names: str) -> np.ndarray:
         """The positions of the inputs of these names."""
@@ -91,7 +95,7 @@ class Stencil:
             pools.append((np.eye(len(self.inputs))[before[0]] - self.weights("before"), SOFT))
         gains = [1.0] * len(pools)
         if self.has_atom and len(self.where("area now")):
-            pools, gains = [*pools, (self.weights("area now"), SOFT)], [*gains, _ANY_RAIN]
+            pools, gains = pools + [(self.weights("area now"), SOFT)] * len(_ANY_RAIN), [*gains, *_ANY_RAIN]
         weights = np.array([own for own, _ in pools]).reshape(len(pools), len(self.inputs))
         kept = slice(None if wanted else 0)
         return Pools(weights[kept], np.array([kind for _, kind in pools], np.int32)[kept], np.array(gains)[kept])

@@ -115,7 +115,7 @@ def _describe_margin(part: Standardized, model: StagedModel) -> dict[str, str]:
 def _describe_stage(fitted: Terms) -> dict[str, str]:
     def listing(kept: bool) -> str:
         names = [name for name in fitted.gains if (name in fitted.kept) == kept]
-        return ", ".join(f"{name} {fitted.gains[name]:+.4f}" for name in names)
+        return ", ".join(f"{name}{' (at the coarsest places)' * (name in fitted.coarse)} {fitted.gains[name]:+.4f}" for name in names)
 
     lines = {"parts kept": listing(True), "parts left out": listing(False)}
     return {label: f"{text} (nats gained per held-out value)" for label, text in lines.items() if text}

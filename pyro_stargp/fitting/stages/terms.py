@@ -9,7 +9,7 @@ from ..choice import prefers
 from .design import PROCESS_GROUPS
 from .heads import Equations, Regression
 from .regressions import Setup, process_regression, scale_regression, shared_slopes
-from .stencil import LAGS, MEMORY, PROCESS, SEASONS, STATE, UPSTREAM
+from .stencil import COARSE_SITES, LAGS, MEMORY, PROCESS, SEASONS, STATE, UPSTREAM
 
 # In nats per value. The process doubles the time of a score and a draw, and less than this shows in no figure.
 _PRICE_OF_PROCESS = 0.001
@@ -23,11 +23,13 @@ class Terms:
         kept: Their names.
         gains: What each that was tried gained, in nats per held-out value.
         relevance: That of the Gaussian process, if it is kept.
+        coarse: Those of the kept that only the coarse sites have.
     """
 
     kept: frozenset[str]
     gains: dict[str, float]
     relevance: np.ndarray | None = None
+    coarse: frozenset[str] = frozenset()
 
     def tried(self, name: str, gain: float, keep: bool) -> "Terms":
         """With the verdict on one more."""
@@ -59,9 +61,12 @@ class Trial:
         terms = replace(self.terms, kept=self.terms.kept | set(required))
         losses, errors = self._linear(terms.kept)
         for name in (name for name in (UPSTREAM, LAGS, MEMORY, SEASONS) if name in offered):
-            richer = self._linear(terms.kept | {name})
+            richer = self._linear(terms.kept - terms.coarse | {name})
             terms = self._judge(terms, name, losses, richer[0])
             losses, errors = richer if name in terms.kept else (losses, errors)
+            is_coarse = 1.0 * (self.task.sample < COARSE_SITES)
+            if name in {LAGS, MEMORY} - terms.kept and prefers(*(self.task.by_stretch(own, is_coarse) for own in (losses, richer[0]))):
+                terms = replace(terms, kept=terms.kept | {name}, coarse=terms.coarse | {name})
 
         if PROCESS not in banned and (relevances := self.design.relevances()):
             regressions = (process_regression(self.mean, errors, relevance)[0] for relevance in relevances)
