@@ -47,6 +47,7 @@ def pytest_collection_modifyitems(items):
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="torch device for the tests that take the `device` fixture")
+    parser.addoption("--update-docs", action="store_true", help="rewrite the outputs and pictures of the pages run")
 
 
 @pytest.fixture(scope="session")
