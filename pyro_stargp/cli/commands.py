@@ -9,7 +9,7 @@ from .saving import save_or_rescue
 
 _TABLE_OPTIONS = ("stations", "date_order", "decimal", "encoding")
 _FIT_OPTIONS = (
-    *("given", "global_mean"),
+    *("given", "conserve", "global_mean"),
     *("replicate", "time", "lon", "lat", "space", "block", "members", "missing"),
     *("ordering", "method", "marginal", "bounds", "share", "shrink", "pool", "neighbors", "device", "client"),
     *_TABLE_OPTIONS,
@@ -65,7 +65,7 @@ def score(arguments: argparse.Namespace) -> str:
 
 def sample(arguments: argparse.Namespace) -> str:
     _check_output(arguments.output, _inputs(arguments))
-    draws = _load(arguments).sample(arguments.n, **_options(arguments, "steps"))
+    draws = _load(arguments).sample(arguments.n, **_options(arguments, "steps", "at"))
     return _describe_output(draws, arguments.output)
 
 
@@ -87,7 +87,7 @@ def condition(arguments: argparse.Namespace) -> str:
         data, table = read_table(data, var=arguments.var, **table), {}
     elif arguments.var is not None:
         data = variable_of(read(data, var=arguments.var))
-    draws = emulator.condition(data, arguments.n, **_options(arguments, "noise", "totals", "refine"), **table)
+    draws = emulator.condition(data, arguments.n, **_options(arguments, "noise", "totals", "refine", "at"), **table)
     return _describe_output(draws, arguments.output)
 
 
@@ -107,9 +107,15 @@ def _load(arguments: argparse.Namespace, *, data: bool = False) -> Any:
     from ..fields.devices import check_device
     from ..fields.model_file import load_model
 
-    if data or arguments.client is not None:
-        return Emulator.load(arguments.model, device=arguments.device, client=arguments.client)
-    return Emulator(load_model(arguments.model, check_device(arguments.device), data=False))
+    if data or arguments.client is not None or getattr(arguments, "at", None):
+        emulator = Emulator.load(arguments.model, device=arguments.device, client=arguments.client)
+    else:
+        emulator = Emulator(load_model(arguments.model, check_device(arguments.device), data=False))
+    if arguments.reference:
+        if not arguments.given:
+            raise ValueError("--reference removes the bias of --given; pass that too")
+        arguments.given = emulator.adjust(arguments.given, arguments.reference)
+    return emulator
 
 
 def _options(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -123,8 +129,8 @@ def _variables(text: str | None) -> str | list[str] | None:
 def _inputs(arguments: argparse.Namespace) -> list[str]:
     from ..fields.given.reading import split_name
 
-    named = [getattr(arguments, name, None) for name in ("model", "stations")]
-    given = [split_name(item)[0] for item in arguments.given or ()]
+    named = [getattr(arguments, name, None) for name in ("model", "stations", "at")]
+    given = [split_name(item)[0] for name in ("given", "reference") for item in getattr(arguments, name, None) or ()]
     return [*filter(None, named), *getattr(arguments, "data", ()), *given]
 
 

@@ -55,10 +55,16 @@ def build_parser() -> argparse.ArgumentParser:
         subparser.add_argument(
             "-o", "--output", required=True, metavar="OUT", help="NetCDF file, NAME.zarr or NAME.csv"
         )
+    for subparser in (sample, condition):
+        subparser.add_argument("--at", metavar="FILE", help="other places to draw at: a grid, or a table of stations")
+    for subparser in (score, sample, forecast, condition, report):
+        subparser.add_argument(
+            "--reference", action="append", metavar="FILE[:VAR]", help="a past period of --given, to remove its bias by"
+        )
     report.add_argument("-o", "--output", required=True, metavar="REPORT.html", help="one self-contained page")
     for subparser in (fit, score, sample, forecast, condition, report):
         subparser.add_argument(
-            "--given", action="append", metavar="FILE[:VAR]", help="a series that the field depends on; repeatable"
+            "--given", action="append", metavar="FILE[:VAR]", help="a series or a coarse field to depend on; repeatable"
         )
         subparser.add_argument(
             "--device", default="cpu", help="a torch device with float64, such as cuda but not mps (default: cpu)"
@@ -90,6 +96,7 @@ def _add_table_arguments(subparser: argparse.ArgumentParser) -> None:
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("data", nargs="+", metavar="DATA", help=_DATA_HELP)
     fit.add_argument("-o", "--output", required=True, metavar="MODEL", help="the model file to write")
+    fit.add_argument("--conserve", action="store_true", help="make draws average, or add up, to what is given")
     fit.add_argument("--no-data", action="store_true", help="leave the training data out of it")
     fit.add_argument(
         "--global-mean", action="store_true", help="depend on the smoothed global mean of the data, or of a given field"

@@ -30,8 +30,8 @@ def select_given(model: Model, given: Given | None, data: tuple[np.ndarray, Memb
 
 def members_of(model: Model, given: list[Series]) -> Members:
     """Return the members and the times, in the model's steps, that the inputs cover. The finest one sets the times."""
-    assert model.layout.clock is not None
-    clock = min(given, key=lambda series: series.clock.step).times(model.layout.clock)
+    assert model.layout.clock is not None and model.inputs is not None
+    clock = model.inputs.times(given, model.layout.clock)
     members = max(given, key=lambda series: series.members.count).members
     return replace(members, clock=clock, starts=members.starts if clock.values is members.clock.values else None)  # type: ignore[union-attr]
 

@@ -3,7 +3,7 @@
 import math
 import os
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 from typing import Any
@@ -26,6 +26,8 @@ from .contexts import batched
 
 PAST_DIM = "past"
 RUN = "given_member"
+
+Step = Callable[[Iterator[np.ndarray], list[int], list[tuple[int, ...]]], Iterator[np.ndarray]]
 
 _PIECE_VALUES = 2**24  # each float64 copy of a piece takes 134 MB at most
 _STREAM_VALUES = 2**22
@@ -56,6 +58,8 @@ class Draws:
             The pasts take them in turn or, without pasts, the members do.
         runs: What to call each context.
         extremes: Each variable's least and greatest training value.
+        steps: What is done to the fields before they are laid out, such as conserving given means. Each takes and
+            yields consecutive pieces of time, and is told each member's past or context, and its seed.
     """
 
     field: Any
@@ -67,6 +71,7 @@ class Draws:
     contexts: Sequence[Context] = ()
     runs: Sequence[str] = ()
     extremes: Sequence[Sequence[float]] = ()
+    steps: Sequence[Step] = ()
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -135,7 +140,7 @@ class Draws:
 
     @property
     def _frame_size(self) -> int:
-        return math.prod(self.layout.frame_shape)
+        return math.prod(self.field.event_shape[self.layout.axes.time is not None :])
 
     @property
     def _num_frames(self) -> int:
@@ -151,7 +156,10 @@ class Draws:
 
     def _tables(self, past: int, members: range) -> Iterator[list[np.ndarray]]:
         """Yield consecutive pieces of time, as a table for each variable."""
-        drawn, layout = self._fields(past, members), self.layout
+        layout, runs = self.layout, list(members) if self.pasts is None else [past] * len(members)
+        drawn: Iterator[np.ndarray] = map(lambda piece: piece.cpu().numpy(), self._fields(past, members))  # noqa: C417
+        for number, step in enumerate(self.steps):
+            drawn = step(drawn, runs, [(self.seed, k, past, number) for k in members])
         while True:
             with torch.no_grad(), serial_libraries():  # not around the yield, where they would leak into the caller
                 piece = next(drawn, None)
@@ -159,7 +167,7 @@ class Draws:
                 return
             piece = piece[:, : self._num_frames] if layout.axes.time else piece
             with np.errstate(over="ignore"):
-                own = zip(layout.parts, layout.split(piece.cpu().numpy()), strict=True)
+                own = zip(layout.parts, layout.split(piece), strict=True)
                 tables = [table.astype(part.dtype, copy=False) for part, table in own]
             del piece, own
             for number, table in enumerate(tables):

@@ -15,6 +15,7 @@ from ..io.tables import TableOptions
 from . import tensors
 from .devices import check_device
 from .draws import Draws, choose_seed
+from .given.coarse import without_bias
 from .given.inputs import Inputs
 from .given.reading import Given, read_given
 from .held_out import aligned, derived_given
@@ -27,6 +28,8 @@ from .written import write_draws
 # Fitting, scoring and conditioning are imported where they are called, so that drawing does not wait for them.
 if TYPE_CHECKING:
     from distributed import Client
+
+    from .new_places import Places
 
 Bounds = tuple[float | None, float | None]
 Labelled = Any  # a DataArray, or a Dataset for a model of a list of variables
@@ -65,6 +68,7 @@ class Emulator:
         *,
         var: str | Sequence[str] | None = None,
         given: Given | None = None,
+        conserve: bool = False,
         global_mean: bool = False,
         replicate: str | None = None,
         time: str | None = None,
@@ -95,8 +99,11 @@ class Emulator:
         Args:
             data: The training data. Missing values are NaN.
             var: The variable, where there are several; or a list of those to model together.
-            given: Series on which the field depends, such as global warming: a DataArray, a Dataset, a file (FILE or
-                FILE:VAR), or a list of these. They are matched to the data by time and by member, and not modelled.
+            given: What the field depends on: series such as global warming, coarse fields on any grids, or values for
+                longer periods. A DataArray, a Dataset, a file (FILE or FILE:VAR), or a list of these. They are matched
+                to the data by time and by member, and not modelled.
+            conserve: Whether every draw is to average to the given variable of its own name, or to add up to it where
+                that one's `cell_methods` says so. The training data must do so too.
             global_mean: Whether to derive the covariate "warming": the smoothed area-weighted mean of the data or,
                 if one is `given`, of that field.
             replicate: The dimension of the members. Without one, the data are a single long record.
@@ -139,7 +146,7 @@ class Emulator:
         selection = {"block": block, "members": members, "missing": fills, "allow_one_field": method == "gaussian"}
         layout, table, intake, who = take_in(source, var, roles, **selection)
         del source  # it may hold a second copy of the values
-        inputs = Inputs.of(read_given(given, layout), layout, table, who, global_mean=global_mean)
+        inputs = Inputs.of(read_given(given, layout), layout, table, who, global_mean=global_mean, conserve=conserve)
         choices = {"marginal": marginal, "share": share, "shrink": shrink, "pool": pool, "neighbors": neighbors}
         options = {key: value for key, value in (choices | {"bounds": bounds}).items() if value is not None}
         settings: dict[str, Any] = {"method": method, "ordering": ordering, "scales": scales, "options": options}
@@ -203,6 +210,7 @@ class Emulator:
         num_draws: int,
         *,
         given: Given | None = None,
+        at: "Places | None" = None,
         seed: int | None = None,
         steps: int | None = None,
         output: Output = None,
@@ -213,12 +221,14 @@ class Emulator:
             num_draws: How many.
             given: New inputs, whose times the draws cover; by default those of training. Where they have members,
                 the draws follow these in turn, and the coordinate `given_member` says which.
+            at: Other places to draw at: a grid or stations with positions and perhaps `alt`, as a Dataset, a
+                DataArray, a table or a file. Each member has its own guess of their climate.
             seed: Member k depends on this and on k alone. Without it a fresh one is used, and recorded.
             steps: The number of times, if not the training window's. More need regressions shared across time.
             output: A NetCDF file, a store ending in .zarr, or for stations a table ending in .csv, to stream the
                 draws to in constant memory. The result then reads its values when they are used.
         """
-        return _carry_out(plan_sample(self._model, num_draws, seed, steps, given), output)
+        return _carry_out(self._at(plan_sample(self._model, num_draws, seed, steps, given), at), output)
 
     @serial_libraries()
     def forecast(
@@ -257,6 +267,7 @@ class Emulator:
         noise: float | xr.DataArray | Mapping[str, float | xr.DataArray] = 0.0,
         totals: bool | None = None,
         given: Given | None = None,
+        at: "Places | None" = None,
         refine: int | None = None,
         seed: int | None = None,
         output: Output = None,
@@ -277,6 +288,7 @@ class Emulator:
             totals: Whether values for longer periods are sums, and not means. By default their CF `cell_methods`
                 tell, or else they are sums only for an amount, such as rain in mm.
             given: As in `score`.
+            at: As in `sample`. That turns the records of stations into an ensemble of gridded fields.
             refine: As in `condition`.
             seed: Without it a fresh one is used, and recorded.
             output: As in `sample`, but the draws are made in memory.
@@ -287,7 +299,25 @@ class Emulator:
         model = self._model
         source = observed_source(observations, model.layout, model.intake, **table)
         plan = plan_condition(model, source, num_draws, seed, given, noise=noise, totals=totals, refine=refine)
-        return _carry_out(plan, output)
+        return _carry_out(self._at(plan, at), output)
+
+    def adjust(self, given: Given, reference: Given) -> xr.DataArray | list[xr.DataArray]:
+        """Remove another model's bias from predictors, and return them to be passed as `given`.
+
+        Each cell and month is shifted and scaled so that `reference` would have the mean and the spread of the training
+        predictors. An amount such as rain is only scaled. A change since the reference period is kept.
+
+        Args:
+            given: The other model's values, on the grids of the training predictors.
+            reference: Its values over a period whose climate is that of training, such as its historical run.
+        """
+        inputs, layout = self._model.inputs, self._model.layout
+        if inputs is None or inputs.coarse is None:
+            raise ValueError("the model was fitted without given fields, so there are no predictors to adjust")
+        arrays = without_bias(
+            inputs.coarse.plan, *(read_given(own, layout, inputs.names) for own in (given, reference))
+        )
+        return arrays[0] if len(arrays) == 1 else arrays
 
     def align(self, data: Data, **table: Unpack[TableOptions]) -> Labelled:
         """Return held-out data as `score` sees them: laid out like `training_data`, and cut as those were."""
@@ -321,7 +351,8 @@ class Emulator:
     @property
     def training_given(self) -> xr.Dataset | None:
         """The covariates at the training times, if there are any."""
-        return None if self._model.inputs is None else self._model.inputs.labelled(self._model.layout)
+        inputs = self._model.inputs
+        return inputs.labelled(self._model.layout) if inputs is not None and inputs.covariates else None
 
     @property
     def places(self) -> np.ndarray:
@@ -354,6 +385,13 @@ class Emulator:
     def _derived_given(self, data: Data) -> xr.DataArray | None:
         """The global mean that `score` would derive from these data, for forecasts within them."""
         return derived_given(self._source(data), self._model)
+
+    def _at(self, draws: Draws, at: "Places | None") -> Draws:
+        if at is None:
+            return draws
+        from .new_places import at_places
+
+        return at_places(draws, self._model, at)
 
     def _source(self, data: Data, var: str | Sequence[str] | None = None, **table: Unpack[TableOptions]) -> Any:
         return held_out_source(data, self._model.layout, self._model.intake, var, **table)

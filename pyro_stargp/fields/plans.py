@@ -20,6 +20,7 @@ from ..io.times import Clock, format_time, time_coordinate
 from .contexts import contexts_at, each_member, members_of, select_given
 from .dating import first_step
 from .draws import PAST_DIM, Draws, choose_seed
+from .given.conserving import Conserving
 from .given.reading import Given
 from .given.series import Series
 from .grids import check_length, grid_at, series_grid
@@ -50,7 +51,9 @@ def plan_sample(model: Model, num_draws: int, seed: int | None, steps: int | Non
         elif model.staged is not None and grid.sizes[layout.axes.time] > model.table.shape[1]:
             contexts = contexts_at(model, Members(1, Clock.of(time_coordinate(grid, str(layout.axes.time)))), [], [0.0])
     draws = make_draws(model, "sample", grid, num_draws, seed)
-    return replace(draws, contexts=contexts, runs=runs if len(contexts) > 1 else ())
+    return replace(
+        draws, contexts=contexts, runs=runs if len(contexts) > 1 else (), steps=Conserving.steps(model, contexts)
+    )
 
 
 def plan_forecast(
@@ -83,7 +86,8 @@ def plan_forecast(
     stale = [key for key, axis in grid.coords.items() if not axis.ndim and is_reference_time(grid, key)]
     grid = grid.drop_vars(stale).assign_coords(past.reference_times)
     grid = grid.assign_attrs(stargp_forecast_from=format_time(last))
-    return replace(make_draws(model, "forecast", grid, num_draws, seed), pasts=table, contexts=contexts)
+    draws = make_draws(model, "forecast", grid, num_draws, seed)
+    return replace(draws, pasts=table, contexts=contexts, steps=Conserving.steps(model, contexts, pasts=table))
 
 
 def make_draws(model: Model, kind: str, grid: xr.Dataset, num_draws: int, seed: int | None) -> Draws:

@@ -102,9 +102,12 @@ def _series(name: str | None, dataset: xr.Dataset, layout: Layout, is_picked: bo
                 f"{label} has the dimension {dim!r} of length {size:,}, which is not members, time or space; "
                 "pick one label, or make each a variable of its own"
             )
-    pace = pace_of(dataset, time, layout.clock)
-    data = as_floats(data.isel({time: sort_times(data, time)}), ())
-    data = with_absent_times(with_dated_years(data, time, layout.clock).to_dataset(), time)[0][data.name]
+    pace, dataset = pace_of(dataset, time, layout.clock), dataset.isel({time: sort_times(data, time)})
+    edges = {str(key): axis.attrs.get("bounds", axis.encoding.get("bounds")) for key, axis in data.coords.items()}
+    edges = {key: own for key, own in edges.items() if own in dataset.coords and dataset[own].shape[1:] == (2,)}
+    dated = with_dated_years(as_floats(variable_of(dataset), ()), time, layout.clock).to_dataset()
+    dataset = with_absent_times(dated.assign_coords({own: dataset[own].variable for own in edges.values()}), time)[0]
+    data, bounds = dataset[data.name], {key: dataset[own].values for key, own in edges.items()}
     if not axes.space_dims and np.isinf(data.values).any():
         raise ValueError(f"{label} holds infinite values; correct them")
-    return Series(name, *arrange(data, axes), Members.of(data, replicate, time, pace), is_picked)
+    return Series(name, *arrange(data, axes), Members.of(data, replicate, time, pace), is_picked, bounds)

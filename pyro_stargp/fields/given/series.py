@@ -1,6 +1,6 @@
 """One input, what kind it is, and its values at the members and times of other data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 import numpy as np
@@ -32,6 +32,7 @@ class Series:
         axes: The roles of those dimensions.
         members: Their labels and true times.
         is_picked: Whether the user pointed at it, as FILE:VAR does, so that it may stand for an input of another name.
+        bounds: By name, the CF bounds (size, 2) of the coordinates that have any.
     """
 
     name: str | None
@@ -39,6 +40,7 @@ class Series:
     axes: Axes
     members: Members
     is_picked: bool = False
+    bounds: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def label(self) -> str:

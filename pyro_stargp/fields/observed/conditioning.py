@@ -17,6 +17,7 @@ from ...io.sizes import check_memory
 from ...io.times import Clock, format_time
 from ..contexts import contexts_at, select_given
 from ..draws import Draws
+from ..given.conserving import Conserving
 from ..given.reading import Given
 from ..grids import check_length, grid_at
 from ..model_file import Model
@@ -57,6 +58,7 @@ def plan_condition(
     layout, field, series = model.layout, model.field, select_given(model, given)
     observed = read_observations(source, model, noise, totals)
     clock, grid, start, length = None, layout.grid, 0, 1
+    contexts: list[Any] = []
     if layout.clock is not None:
         members = _covered(observed, layout.clock)
         clock = members.clock
@@ -74,7 +76,12 @@ def plan_condition(
     plain = make_draws(model, "conditioning", grid, num_draws, seed)
     size = 8 * plain.num_draws * field.event_shape.numel()
     check_memory(2 * size, "holding these draws", "ask for fewer, or condition a shorter period")
-    parts = {part.name: getattr(plain, part.name) for part in fields(plain)} | {"field": field}
+    parts = {part.name: getattr(plain, part.name) for part in fields(plain)} | {
+        "field": field,
+        "contexts": contexts[:1],
+    }
+    is_seen = abs(rows[0]).T @ (rows[2] == 0) > 0
+    parts["steps"] = Conserving.steps(model, contexts, fixed=is_seen.reshape(length, len(layout.cells), -1))
     return Conditioned(**parts, rows=rows, start=start, refine=refine)
 
 

@@ -1,0 +1,1 @@
+"""From coarse fields to fine ones: predictors, conservation, and draws at new places."""

@@ -1,0 +1,1 @@
+"""Draws at places that were never seen, given the draws at those that were."""
