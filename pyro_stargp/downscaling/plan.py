@@ -13,6 +13,10 @@ from .conservation import Conservation, Totals, find_conservation
 from .predictors import Columns, build_predictors, choose_columns
 from .source import Aligned, Source, Table
 
+# Departures from a first guess add up to nothing, so the last value of a small block follows from the others, and
+# regressions on them all would be singular. Noise of this share of their size prevents that, and adds 0.1% of variance.
+_DITHER = 0.03
+
 
 @dataclass(frozen=True, eq=False)
 class Law:
@@ -80,7 +84,8 @@ class Downscaling:
             baselines[:, law.variable] = start  # Where the variable is absent, any column serves.
             baselines[law.places, law.variable] = start + np.arange(len(law.places))
             start += len(law.places)
-            if law.conservation.has_edges:  # Otherwise it repeats another column.
+            # An amount has a bound, and so no baseline. Without edges, its guess repeats another column.
+            if self.sources[law.source].is_amount and law.conservation.has_edges:
                 guesses.append(baselines[:, [law.variable]])
         return np.hstack([*guesses, self.seen_by]), baselines
 
@@ -129,8 +134,8 @@ class Matched:
         """The number of members, or 1 if all are given the same."""
         return max(max(len(own.values), len(own.lengths)) for own in self.given)
 
-    def predictors(self) -> np.ndarray:
-        """(members or 1, T, columns)."""
+    def predictors(self, *, dither: bool = False) -> np.ndarray:
+        """(members or 1, T, columns). With `dither`, for fitting, the first guesses get a little noise."""
         plan = self.plan
         size = (
             self.count * self.given[0].lengths.shape[1] * (len(plan.used) + sum(len(law.places) for law in plan.laws))
@@ -141,6 +146,10 @@ class Matched:
             for source, own in zip(plan.sources, self.given, strict=True)
         ]
         guesses = [variables[law.source].first_guess(law.conservation) for law in plan.laws]
+        for law, guess in zip(plan.laws, guesses, strict=True):
+            if dither and not plan.sources[law.source].is_amount:
+                room = np.maximum(law.conservation.room, law.conservation.room.mean())
+                guess += _DITHER * room * np.random.default_rng(law.variable).standard_normal(guess.shape)
         return build_predictors(variables, plan.used, guesses).astype(plan.dtype, copy=False)
 
     def of_members(self, number: int) -> "Matched":

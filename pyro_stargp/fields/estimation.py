@@ -80,7 +80,7 @@ def estimate_model(
     y: Any = torch.from_numpy(table).to(device)
     if len(layout.parts) > 1:
         y = {part.name: y[..., number] for number, part in enumerate(layout.parts)}
-    given = replace(Context() if inputs is None else inputs.training(), calendar=calendar)
+    given = replace(Context() if inputs is None else inputs.training(to_fit=True), calendar=calendar)
     field = fit(structure, y, method, given=given, memory_budget=factor_budget(table.nbytes), **_known(layout, options))
     model = Model(field, layout, table, intake, scales, options, inputs)
     if model.staged is None:

@@ -124,7 +124,7 @@ def _read_places(at: Places, layout: Layout) -> tuple[xr.Dataset, Axes]:
 
 
 def _stations(table: Any) -> xr.Dataset:
-    if isinstance(table, pd.DataFrame) and all(dtype.kind == "f" for dtype in table.dtypes):
+    if isinstance(table, pd.DataFrame) and all(dtype.kind in "iuf" for dtype in table.dtypes) and STATION not in table:
         table = table.assign(**{STATION: table.index.astype(str)}).reset_index(drop=True)
     sheet = from_frame(table) if isinstance(table, pd.DataFrame) else read_sheet(expand_paths(table)[0])
     return xr.Dataset(coords=Stations.of_sheet(sheet, {}, None, ()).coordinates(()))

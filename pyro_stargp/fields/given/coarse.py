@@ -57,10 +57,10 @@ def pick_coarse(plan: Downscaling, given: list[Series], covariates: Sequence[str
     return [given[k] for k in picked], [own for k, own in enumerate(given) if k not in picked]
 
 
-def with_predictors(context: Context, matched: Matched) -> Context:
+def with_predictors(context: Context, matched: Matched, *, dither: bool) -> Context:
     """Return the context with the predictors (members or 1, times, columns), and with who sees which."""
     seen_by, baselines = matched.plan.inputs()
-    predictors = torch.from_numpy(matched.predictors())
+    predictors = torch.from_numpy(matched.predictors(dither=dither))
     return Downscaled(context.covariates, predictors, seen_by, context.calendar, baselines, matched)
 
 

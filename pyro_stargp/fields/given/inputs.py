@@ -70,9 +70,9 @@ class Inputs:
             + ([] if self.warming is None else [self.warming.variable])
         )
 
-    def training(self) -> Context:
+    def training(self, *, to_fit: bool = False) -> Context:
         """Return the training inputs, with a leading axis of length 1 or for the members."""
-        return _context([own.values for own in self.covariates], self.coarse)
+        return _context([own.values for own in self.covariates], self.coarse, dither=to_fit)
 
     def select(
         self, given: list[Series], layout: Layout, data: tuple[np.ndarray, Members] | None = None
@@ -187,6 +187,6 @@ def _by_name(given: list[Series]) -> dict[str, Series]:
     return dict(zip(names, given, strict=True))
 
 
-def _context(covariates: list[np.ndarray], coarse: Matched | None) -> Context:
+def _context(covariates: list[np.ndarray], coarse: Matched | None, *, dither: bool = False) -> Context:
     stacked = torch.from_numpy(np.stack(np.broadcast_arrays(*covariates), axis=-1)) if covariates else None
-    return Context(stacked) if coarse is None else with_predictors(Context(stacked), coarse)
+    return Context(stacked) if coarse is None else with_predictors(Context(stacked), coarse, dither=dither)
