@@ -1,11 +1,11 @@
-"""Emulators whose data stay on a Dask cluster. Nothing here is imported until a client is given."""
+"""A Dask cluster as the place where an emulator works. Nothing here is imported until a client is given."""
 
 from importlib.util import find_spec
 
 if find_spec("distributed") is None:
-    raise ValueError("working on a cluster needs Dask; install it with pip install 'pyro-stargp[dask]'")
+    raise ValueError('working on a cluster needs Dask; install it with pip install ".[dask]" in a clone of pyro-stargp')
 
-from .emulator import ClusterEmulator
-from .workspace import connect
+from .machine import Cluster
+from .workers import connect
 
-__all__ = ["ClusterEmulator", "connect"]
+__all__ = ["Cluster", "connect"]

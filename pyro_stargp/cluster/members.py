@@ -1,4 +1,4 @@
-"""Training members that stay in a store, for `fitting` to read."""
+"""Training members that stay in a scratch file, for `fitting` to read."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -8,66 +8,76 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Transform
 
-from ..fields.model_file import stand_in
+from .._warn import warn
 from ..fitting.members import Members
+from ..io.machine import Machine
+from ..io.sizes import gigabytes
 from ..margins.standardization import Standardization
-from .store import Store, Tile
-from .workspace import Folder, Parcel, Workers
-
-# Enough for `check_values`, which asks what lies next to an extreme and to its negative.
-_VALUES_AT_EACH_END = 3
+from .partitions import marginal_at
+from .staging import runs_of_places
 
 
 @dataclass(frozen=True, eq=False)
 class StoredMembers(Members):
     """Members whose small samples are read where they are asked for, and whose full passes run on the workers."""
 
-    store: Store
-    workers: Workers | None  # None on a worker, which starts no tasks
+    machine: Machine
     in_memory: ClassVar[bool] = False
 
-    @classmethod
-    def of(cls, store: Store, workers: Workers | None = None) -> "StoredMembers":
-        return cls(torch.from_numpy(stand_in(store.shape, store.dtype)), store.num_frames, store, workers)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return StoredMembers.of, (self.store,)
+    @property
+    def table(self) -> np.ndarray:
+        """A view (n, frames, places)."""
+        return self.y.numpy().reshape(len(self), self.num_frames, -1)
 
     def split(self, count: int) -> tuple["StoredMembers", "StoredMembers"]:
-        first, others = (self.of(self.store.take(part), self.workers) for part in (slice(count), slice(count, None)))
-        return first, others
+        return replace(self, y=self.y[:count]), replace(self, y=self.y[count:])
+
+    def copy(self) -> "StoredMembers":
+        return replace(self, y=self._derive(lambda places: self.table[..., places]))
+
+    def to_latent(self, marginal: Transform) -> Tensor:
+        def undo(places: slice) -> np.ndarray:
+            own = marginal_at(marginal, places)
+            assert own is not None
+            return own.inv(self.series(np.arange(self.num_places)[places])).to(self.y.dtype).numpy()
+
+        return self._derive(undo)
+
+    def in_process(self) -> Tensor:
+        warn(
+            "this method fills gaps and the values behind a bound in the client's memory, where it needs several times "
+            f"the data's {gigabytes(self.y.nbytes)}; the default method with time does so on the workers"
+        )
+        return self.y.contiguous()
 
     def at(self, points: np.ndarray) -> Tensor:
-        values = torch.from_numpy(self.store.read_points(points.ravel().astype(np.int64)))
-        return values.double().T.reshape(len(self), *points.shape)
+        return _as_float64(self.table[:, *np.divmod(points, self.num_places)])
+
+    def series(self, places: np.ndarray) -> Tensor:
+        return _as_float64(self.table[..., places])
 
     def by_place(self, function: Callable[[Tensor], Tensor]) -> np.ndarray:
-        def apply(places: range) -> np.ndarray:
-            return function(self.series(np.asarray(places)).contiguous()).numpy()
+        def apply(places: slice) -> np.ndarray:
+            return function(_as_float64(self.table[..., places])).numpy()
 
-        step = max(self.store.piece_values // (2 * len(self) * self.num_frames), 1)
-        parts = (range(self.num_places)[start : start + step] for start in range(0, self.num_places, step))
-        return np.concatenate(list(self._run(apply, parts)), axis=-1)
+        return np.concatenate(self.machine.each(apply, runs_of_places(self.num_places, self.y.numel()), "Reading"), -1)
 
     def map(self, function: Callable[..., Any], units: Standardization, parts: Iterable[Any]) -> Iterator[Any]:
-        parcel = Parcel(with_inverse_scale(units), Folder())
-        return self._run(lambda part: function(part, self, parcel.open()), parts)
+        units = with_inverse_scale(units)
+        return iter(self.machine.each(lambda part: function(part, self, units), list(parts), "Regressions"))
 
     def extremes(self) -> tuple[float, float]:
-        return float(self.ends.min()), float(self.ends.max())
+        return self._extremes
 
     @cached_property
-    def ends(self) -> np.ndarray:
-        """A few of the least and of the greatest distinct values, and NaN if there is a gap."""
+    def _extremes(self) -> tuple[float, float]:
+        lowest, highest = self.by_place(lambda series: torch.stack(series.flatten(end_dim=1).aminmax(dim=0)))
+        return float(lowest.min()), float(highest.max())
 
-        def of_tile(tile: Tile) -> np.ndarray:
-            return _ends(self.store.read_tile(tile))
-
-        return _ends(np.concatenate(list(self._run(of_tile, self.store.tiles))))
-
-    def _run(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        return map(function, items) if self.workers is None else self.workers.map(function, items)
+    def _derive(self, function: Callable[[slice], np.ndarray]) -> Tensor:
+        return torch.from_numpy(self.machine.derive(function, self.num_places).reshape(self.y.shape))
 
 
 def with_inverse_scale(units: Standardization) -> Standardization:
@@ -77,6 +87,5 @@ def with_inverse_scale(units: Standardization) -> Standardization:
     return copy
 
 
-def _ends(values: np.ndarray) -> np.ndarray:
-    distinct = np.unique(values)  # with one NaN, last
-    return np.concatenate([distinct[:_VALUES_AT_EACH_END], distinct[-_VALUES_AT_EACH_END - 1 :]])
+def _as_float64(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.array(values, np.float64, order="C"))

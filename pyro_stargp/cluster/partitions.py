@@ -29,10 +29,10 @@ def localize(blocks: Sequence[Block], frame_size: int) -> tuple[tuple[Block, ...
 
     def renumber(points: np.ndarray) -> np.ndarray:
         frames, own = np.divmod(points, frame_size)
-        return np.where(points >= 0, frames * len(places) + np.searchsorted(places, own), -1)
+        return frames * len(places) + np.searchsorted(places, own)
 
     def of_block(block: Block) -> Block:
-        design, rows = Design(renumber(block.design.targets), renumber(block.design.inputs)), block.rows
+        design, rows = block.design.renumber(renumber), block.rows
         return replace(block, design=design, rows=rows and Rows(rows.shifts // frame_size * len(places), rows.columns))
 
     return tuple(map(of_block, blocks)), places

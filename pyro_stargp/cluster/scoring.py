@@ -1,26 +1,24 @@
-"""Scores as a sum over patches of places, each scored as a small map of its own."""
+"""Scores of a map that predicts from its training data, as a sum over patches that are small maps of their own."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import xarray as xr
 from torch.distributions import Transform
 
-from .._progress import progress_bar
 from ..autoregression.autoregression import Autoregression
 from ..autoregression.recipe import Block, Recipe
 from ..distributions import Hyperparameters, TransportMap
-from ..fields.scores import count_outside_90, label_scores
 from ..geometry import Structure
-from ..inference import score
-from ..io.layout import Layout
+from ..inference import Score, score
+from ..io.machine import Result
 from ..margins.standardization import Standardization
 from .members import StoredMembers
+from .parcels import Parcel
 from .partitions import localize, marginal_at, nearby_first
-from .store import lazy_on_grid
-from .workspace import Folder, Parcel, Workers
+from .staging import piece_values
+from .tables import Folder, table_by_place
 
 # A patch leaves room for its neighbours, and for the working copies of the scored values.
 _TRAINING_ROOM, _SCORED_ROOM = 2, 8
@@ -50,32 +48,23 @@ class _Patch:
 
 
 def score_in_patches(
-    workers: Workers,
     field: TransportMap,
     training: StoredMembers,
     held_out: StoredMembers,
-    layout: Layout,
-    labels: tuple[xr.Variable, xr.Dataset],
-) -> xr.Dataset:
-    """Return what `score_members` does, for complete data. The normal scores stay in files, as a Dask array."""
-    store, output = held_out.store, Folder()
-    per_place = max(_TRAINING_ROOM * len(training) * training.num_frames, _SCORED_ROOM * len(store) * store.num_frames)
-    most = max(training.store.piece_values, store.piece_values)
-    modelled = np.flatnonzero(field.modelled.reshape(-1, store.num_places).any(axis=0))
-    order = modelled[nearby_first(layout.places[modelled])]
-    groups = np.array_split(order, min(-(-len(order) * per_place // most), len(order)))
+    places: np.ndarray,
+    total: Callable[[Score], Result],
+) -> tuple[list[Result], np.ndarray]:
+    """Return the `total` of each patch's score of complete data, and the table of normal scores."""
+    sizes = training.y.numel(), held_out.y.numel()
+    needed = max(_TRAINING_ROOM * sizes[0], _SCORED_ROOM * sizes[1])
+    is_modelled = field.modelled.reshape(-1, len(places)).any(axis=0)
+    order = np.flatnonzero(is_modelled)[nearby_first(places[is_modelled])]
+    groups = np.array_split(order, min(-(-needed // piece_values(max(sizes))), len(order)))
 
-    folder = Folder()
-    parcels = (Parcel(patch, folder) for patch in _patches(field, groups))
-    log_prob, num_values, outside = np.zeros(len(store)), np.zeros(len(store), np.int64), 0
-    with progress_bar("scoring", len(groups)) as bar:
-        for part in workers.map(partial(_score_patch, training, held_out, output), enumerate(parcels)):
-            log_prob, num_values, outside = log_prob + part[0], num_values + part[1], outside + part[2]
-            bar.update()
-
-    read = partial(_read_member, output, groups, store.field_shape)
-    normal_scores = layout.label(lazy_on_grid(read, store, layout), *labels)
-    return label_scores(normal_scores, log_prob, num_values, outside=outside, exact=True)
+    folder, normals = Folder(), table_by_place(held_out.y.shape, held_out.table.dtype, held_out.y.dim() - 1)
+    normals[..., ~is_modelled] = np.nan
+    parcels = [Parcel(patch, folder) for patch in _patches(field, groups)]
+    return held_out.machine.each(partial(_score_patch, training, held_out, normals, total), parcels, "scoring"), normals
 
 
 def _patches(field: TransportMap, groups: list[np.ndarray]) -> Iterator[_Patch]:
@@ -105,23 +94,19 @@ def _patches(field: TransportMap, groups: list[np.ndarray]) -> Iterator[_Patch]:
 
 
 def _score_patch(
-    training: StoredMembers, held_out: StoredMembers, output: Folder, task: tuple[int, Parcel[_Patch]]
-) -> tuple[np.ndarray, np.ndarray, int]:
-    number, patch = task[0], task[1].open()
+    training: StoredMembers,
+    held_out: StoredMembers,
+    normals: np.ndarray,
+    total: Callable[[Score], Result],
+    parcel: Parcel[_Patch],
+) -> Result:
+    patch = parcel.open()
     shape = patch.recipe.structure.shape
     # The Gaussian baseline has nothing to learn from the members.
     y = training.y[..., : shape[-1]] if patch.theta is None else training.series(patch.places).reshape(-1, *shape)
     autoregression = Autoregression(patch.recipe, patch.units, patch.theta, y, memory_budget=0)
     field = TransportMap.from_autoregression(autoregression, None).with_marginal(patch.marginal)
-    values = held_out.series(patch.places).reshape(*held_out.store.shape[:-1], -1)
+    values = held_out.series(patch.places).reshape(*held_out.y.shape[:-1], -1)
     result = score(field if values.shape[1:] == shape else field.extend(values.shape[1]), values)
-    normals = result.normal_scores.numpy()[..., patch.own]
-    output.save(number, normals.astype(held_out.store.dtype))
-    return result.log_prob.numpy(), result.num_values.numpy(), count_outside_90(normals)
-
-
-def _read_member(output: Folder, groups: list[np.ndarray], shape: tuple[int, ...], member: int) -> np.ndarray:
-    table = np.full(shape, np.nan, output.open(0).dtype)
-    for number, group in enumerate(groups):
-        table[..., group] = output.open(number)[member]
-    return table
+    normals[..., patch.places[patch.own]] = result.normal_scores.numpy()[..., patch.own]
+    return total(result)

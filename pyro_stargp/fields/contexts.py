@@ -25,7 +25,7 @@ def select_given(model: Model, given: Given | None, data: tuple[np.ndarray, Memb
         if given is not None:
             raise ValueError(f"the model was fitted without {option('given')}; leave it out, or fit again with it")
         return []
-    return inputs.select(read_given(given, layout, inputs.names), layout, data)
+    return inputs.select(read_given(given, layout, inputs.names), layout, data, model.machine)
 
 
 def members_of(model: Model, given: list[Series]) -> Members:

@@ -1,8 +1,22 @@
 """Where a model may compute."""
 
+from typing import Any
+
 import torch
 
+from ..io.machine import HERE, Machine
 from ..io.messages import one_line, option
+
+
+def choose_machine(client: Any, device: torch.device) -> Machine:
+    """Return this process, or the cluster of a Dask client."""
+    if client is None:
+        return HERE
+    if device.type != "cpu":
+        raise ValueError(f"a cluster computes on its CPUs, not on {device}; leave out the device, or the cluster")
+    from ..cluster import Cluster
+
+    return Cluster(client)
 
 
 def check_device(device: torch.device | str) -> torch.device:

@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -19,8 +19,9 @@ from .._warn import warn
 from ..autoregression.transform import AutoregressiveTransform
 from ..distributions.censored import split_limits
 from ..io.layout import Layout
+from ..io.machine import HERE, Machine
 from ..io.sizes import check_count, check_memory
-from ..io.writing import Piece, Several, chunk_sizes, without_dangling, write_pieces
+from ..io.writing import Piece, Several, chunk_sizes, without_dangling
 from ..margins.context import Context
 from .contexts import batched
 
@@ -60,6 +61,7 @@ class Draws:
         extremes: Each variable's least and greatest training value.
         steps: What is done to the fields before they are laid out, such as conserving given means. Each takes and
             yields consecutive pieces of time, and is told each member's past or context, and its seed.
+        machine: Who draws them.
     """
 
     field: Any
@@ -72,6 +74,8 @@ class Draws:
     runs: Sequence[str] = ()
     extremes: Sequence[Sequence[float]] = ()
     steps: Sequence[Step] = ()
+    machine: Machine = HERE
+    is_plain: ClassVar[bool] = True  # whether a member comes from its own noise alone, and so from any batch
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -99,7 +103,7 @@ class Draws:
         check_memory(skeleton.nbytes, "holding these draws", "stream them to a file with output=")
         arrays = [np.empty(skeleton[part.name].shape, part.dtype) for part in parts]
         target = arrays[0] if len(parts) == 1 else Several(arrays)
-        for region, piece in self.pieces():
+        for region, piece in self.machine.draw(self):
             target[region] = piece
         draws = skeleton.copy(data={part.name: values for part, values in zip(parts, arrays, strict=True)})
         for part in parts:
@@ -115,7 +119,7 @@ class Draws:
 
     def write(self, path: str | os.PathLike) -> None:
         """Draw into a NetCDF file or a Zarr store, in constant memory."""
-        write_pieces(path, self.skeleton(), self.pieces())
+        self.machine.write(self, path)
 
     def batches(self) -> list[range]:
         """Return the members that are drawn together: enough to keep the engine busy, and few enough to fit."""

@@ -1,19 +1,19 @@
 """The emulator: a fitted transport map that speaks xarray."""
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack, cast
 
 import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
 
-from .._threads import serial_libraries
 from ..geometry import Scales
 from ..io.tables import TableOptions
 from . import tensors
-from .devices import check_device
+from .devices import check_device, choose_machine
 from .draws import Draws, choose_seed
 from .given.coarse import without_bias
 from .given.inputs import Inputs
@@ -34,6 +34,16 @@ if TYPE_CHECKING:
 Bounds = tuple[float | None, float | None]
 Labelled = Any  # a DataArray, or a Dataset for a model of a list of variables
 Output = str | os.PathLike | None
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _working(method: Method) -> Method:
+    @wraps(method)
+    def on_its_machine(self: "Emulator", *arguments: Any, **options: Any) -> Any:
+        with self._model.machine.working():
+            return method(self, *arguments, **options)
+
+    return cast(Method, on_its_machine)
 
 
 class Emulator:
@@ -61,7 +71,6 @@ class Emulator:
         self._model = model
 
     @classmethod
-    @serial_libraries()
     def fit(
         cls,
         data: Data,
@@ -142,23 +151,36 @@ class Emulator:
             "decimal": decimal,
             "encoding": encoding,
         }
-        source, var, fills, roles = training_source(data, var, missing, roles, **reading)
-        selection = {"block": block, "members": members, "missing": fills, "allow_one_field": method == "gaussian"}
-        layout, table, intake, who = take_in(source, var, roles, **selection)
-        del source  # it may hold a second copy of the values
-        inputs = Inputs.of(read_given(given, layout), layout, table, who, global_mean=global_mean, conserve=conserve)
-        choices = {"marginal": marginal, "share": share, "shrink": shrink, "pool": pool, "neighbors": neighbors}
-        options = {key: value for key, value in (choices | {"bounds": bounds}).items() if value is not None}
-        settings: dict[str, Any] = {"method": method, "ordering": ordering, "scales": scales, "options": options}
-        return cls(estimate_model(layout, table, intake, inputs, device=device, **settings))
+        machine = choose_machine(client, device)
+        with machine.working():
+            source, var, fills, roles = training_source(data, var, missing, roles, **reading)
+            selection = {"block": block, "members": members, "missing": fills, "allow_one_field": method == "gaussian"}
+            layout, table, intake, who = take_in(source, var, roles, machine, **selection)
+            del source  # it may hold a second copy of the values
+            inputs = Inputs.of(
+                read_given(given, layout),
+                layout,
+                table,
+                who,
+                global_mean=global_mean,
+                conserve=conserve,
+                machine=machine,
+            )
+            choices = {"marginal": marginal, "share": share, "shrink": shrink, "pool": pool, "neighbors": neighbors}
+            options = {key: value for key, value in (choices | {"bounds": bounds}).items() if value is not None}
+            settings: dict[str, Any] = {"method": method, "ordering": ordering, "scales": scales, "options": options}
+            return cls(estimate_model(layout, table, intake, inputs, device=device, machine=machine, **settings))
 
     @classmethod
     def load(
         cls, path: str | os.PathLike, *, device: torch.device | str = "cpu", client: "Client | None" = None
     ) -> "Emulator":
         """Read a model file. Nothing in it is unpickled or run. `device` and `client` are as in `fit`."""
-        return cls(load_model(path, check_device(device)))
+        machine = choose_machine(client, device := check_device(device))
+        with machine.working():
+            return cls(load_model(path, device, machine=machine))
 
+    @_working
     def save(self, path: str | os.PathLike, *, data: bool = True) -> None:
         """Write the model to one NetCDF file. An older file is replaced only at the end.
 
@@ -169,14 +191,14 @@ class Emulator:
         """
         save_model(self._model, path, data=data)
 
-    @serial_libraries()
+    @_working
     def refit(self, *, method: str = "auto", members: int | None = None) -> "Emulator":
         """Fit the same data, or their first `members`, by another method, with the same scales and ordering."""
         from .estimation import refit_model
 
         return type(self)(refit_model(self._model, method, members))
 
-    @serial_libraries()
+    @_working
     def score(
         self, data: Data, *, given: Given | None = None, seed: int = 0, **table: Unpack[TableOptions]
     ) -> xr.Dataset:
@@ -204,7 +226,7 @@ class Emulator:
         scores = self.score(data, given=given, **table)
         return scores["log_prob"].assign_attrs(exact=scores.attrs["exact"])
 
-    @serial_libraries()
+    @_working
     def sample(
         self,
         num_draws: int,
@@ -230,7 +252,7 @@ class Emulator:
         """
         return _carry_out(self._at(plan_sample(self._model, num_draws, seed, steps, given), at), output)
 
-    @serial_libraries()
+    @_working
     def forecast(
         self,
         past: Data,
@@ -258,7 +280,7 @@ class Emulator:
         plan = plan_forecast(self._model, self._source(past, **table), num_draws, seed, steps, given)
         return _carry_out(plan, output)
 
-    @serial_libraries()
+    @_working
     def condition(
         self,
         observations: Data | Sequence[xr.DataArray | xr.Dataset],
@@ -319,10 +341,12 @@ class Emulator:
         )
         return arrays[0] if len(arrays) == 1 else arrays
 
+    @_working
     def align(self, data: Data, **table: Unpack[TableOptions]) -> Labelled:
         """Return held-out data as `score` sees them: laid out like `training_data`, and cut as those were."""
         return aligned(self._source(data, **table), self._model)
 
+    @_working
     def to_tensor(self, data: Data, **table: Unpack[TableOptions]) -> torch.Tensor:
         """Return labelled data in the order of `distribution`: (members, times, `places`), and then any variables.
 
@@ -334,6 +358,7 @@ class Emulator:
         """Return fields of `distribution` on the grid, from the first training time on. Leading axes become members."""
         return tensors.from_tensor(self._model, values)
 
+    @_working
     def distribution_at(self, data: Data, *, given: Given | None = None, **table: Unpack[TableOptions]) -> Any:
         """Return the Pyro distribution over the times of other data, under which `to_tensor(data)` has its score."""
         return tensors.distribution_at(self._model, self._source(data, **table), given)
@@ -346,7 +371,8 @@ class Emulator:
     @property
     def training_data(self) -> Labelled:
         """A copy of the training data, as (members, time, ...)."""
-        return self._model.layout.labelled(self._model.data)
+        model = self._model
+        return model.layout.labelled(model.machine.exposed(model.layout, model.data))
 
     @property
     def training_given(self) -> xr.Dataset | None:

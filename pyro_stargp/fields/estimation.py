@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..geometry import Scales, Structure, build_structure, estimate_scales
 from ..geometry.frames import RepeatingStructure
 from ..io.decoding.units import same_units
 from ..io.layout import Layout
+from ..io.machine import HERE, Machine
 from ..io.members import Members
 from ..io.messages import count, listing, option
 from ..io.reading import read
@@ -35,7 +37,7 @@ _COPIES = 5
 
 
 def take_in(
-    source: Any, var: str | Sequence[str] | None, roles: dict[str, Any], **selection: Any
+    source: Any, var: str | Sequence[str] | None, roles: dict[str, Any], machine: Machine = HERE, **selection: Any
 ) -> tuple[Layout, np.ndarray, Intake, Members]:
     """Read the training data of one variable, or of a list of them. `selection` is for `select_training_data`."""
     joint = not isinstance(var, str | None)
@@ -44,12 +46,16 @@ def take_in(
     selected = []
     for name, own in sources.items():
         try:
-            selected.append(select_training_data(read(own, var=name, coordinates=named), **selection, **roles))
+            selected.append(
+                select_training_data(
+                    read(own, var=name, coordinates=named, lazy=machine.is_shared), **selection, **roles
+                )
+            )
         except ValueError as error:
             if not joint:
                 raise
             raise ValueError(f"in {name!r}: {error}") from error
-    return load_tables(selected, joint=joint)
+    return load_tables(selected, joint=joint, machine=machine)
 
 
 def estimate_model(
@@ -63,26 +69,38 @@ def estimate_model(
     scales: Scales | None,
     options: dict[str, Any],
     device: torch.device,
+    machine: Machine = HERE,
 ) -> Model:
     """Estimate the scales unless they are given, order the values, and fit the map with `options`."""
     calendar = training_calendar(layout.clock, intake)
     may_share = method == "auto" and ordering == "time" and calendar is not None and options.get("share") is not False
     _check_request(layout, table, inputs, method, ordering, options, may_share=may_share)
+    _check_size(table, may_share=may_share, is_held=not machine.is_shared)
     if len(experiments := dict.fromkeys(intake.experiments)) > 1 and inputs is None:
         warn(
             f"the members follow different experiments ({listing(experiments, 4)}), so draws will mix their climates; "
             f"name the files of one scenario, or add {option('global_mean')} or {option('given')}"
         )
     if layout.circle is not None and not layout.variables and "bounds" in options:  # they are those of the raw angles
-        table, layout = layout.circle.wrap(table), replace(layout, circle=None)
+        circle, unrolled = layout.circle, table
+        table = machine.derive(lambda places: circle.wrap(unrolled[..., places]), len(layout.cells))
+        layout = replace(layout, circle=None)
     structure, scales = _order(layout, table, ordering, scales, may_share=may_share)
 
     y: Any = torch.from_numpy(table).to(device)
     if len(layout.parts) > 1:
         y = {part.name: y[..., number] for number, part in enumerate(layout.parts)}
     given = replace(Context() if inputs is None else inputs.training(to_fit=True), calendar=calendar)
-    field = fit(structure, y, method, given=given, memory_budget=factor_budget(table.nbytes), **_known(layout, options))
-    model = Model(field, layout, table, intake, scales, options, inputs)
+    field = fit(
+        structure,
+        y,
+        method,
+        given=given,
+        memory_budget=factor_budget(table.nbytes),
+        workspace=machine.workspace,
+        **_known(layout, options),
+    )
+    model = Model(field, layout, table, intake, scales, options, inputs, machine=machine)
     if model.staged is None:
         _warn_of_jumps(layout)
     elif field.y.device.type == "cpu" and field.y.numpy().dtype == table.dtype:
@@ -92,16 +110,19 @@ def estimate_model(
 
 def refit_model(model: Model, method: str, members: int | None) -> Model:
     """Fit the same data, or their first members, with the same scales and ordering."""
-    layout, table, intake, inputs = model.layout, model.data, model.intake, model.inputs
+    layout, table, intake, inputs, machine = model.layout, model.data, model.intake, model.inputs, model.machine
     if members is not None and check_count("members", members, most=len(table)) < len(table):
-        parts, tables = zip(*map(_without_empty_places, layout.parts, layout.split(table[:members])), strict=True)
+        parts, tables = zip(
+            *map(partial(_without_empty_places, machine), layout.parts, machine.split(layout, table[:members])),
+            strict=True,
+        )
         layout = join_layouts(parts) if layout.variables else parts[0]
-        table, inputs = layout.stack(list(tables)), inputs and inputs.of_members(members)
+        table, inputs = machine.join(layout, list(tables)), inputs and inputs.of_members(members)
         intake = replace(intake.of_members(range(members)), members=f"the first {members:,} of {intake.members}")
     same = method == model.field.summary.method
     options = {key: value for key, value in model.options.items() if same or key in ("marginal", "bounds")}
     settings = {"ordering": model.field.structure.ordering, "scales": model.scales, "device": model.device}
-    return estimate_model(layout, table, intake, inputs, method=method, options=options, **settings)
+    return estimate_model(layout, table, intake, inputs, method=method, options=options, machine=machine, **settings)
 
 
 def _check_request(
@@ -131,8 +152,12 @@ def _check_request(
             f"several variables and {option('given')} need evenly spaced times, and the default method and ordering "
             "with regressions shared across time; leave out those options, or fit one variable alone"
         )
+
+
+def _check_size(table: np.ndarray, *, may_share: bool, is_held: bool) -> None:
+    held = table.nbytes * is_held
     check_memory(
-        _COPIES * table.nbytes if may_share else 2 * table.nbytes + _BYTES_PER_POINT * table[0].size,
+        _COPIES * held if may_share else 2 * held + _BYTES_PER_POINT * table[0].size,
         f"fitting {count(table.size, 'value')}",
         f"pick a region, a shorter period, or fewer members with {option('members')}",
     )
@@ -171,13 +196,15 @@ def _known(layout: Layout, options: dict[str, Any]) -> dict[str, Any]:
     return known | by_name | {"units": dict(zip(names, units, strict=True))}
 
 
-def _without_empty_places(layout: Layout, table: np.ndarray) -> tuple[Layout, np.ndarray]:
+def _without_empty_places(machine: Machine, layout: Layout, table: np.ndarray) -> tuple[Layout, np.ndarray]:
     present = ~np.isnan(np.fmax.reduce(table.reshape(-1, table.shape[-1]), axis=0))
     if present.all():
         return layout, table
     circle = layout.circle and replace(layout.circle, cuts=np.array(layout.circle.cuts)[present].tolist())
     layout = replace(layout, cells=layout.cells[present], places=layout.places[present], circle=circle)
-    return layout, table.compress(present, axis=-1)
+    return layout, machine.derive(
+        lambda places: np.ascontiguousarray(table[..., np.flatnonzero(present)[places]]), len(layout.cells)
+    )
 
 
 def _warn_of_jumps(layout: Layout) -> None:

@@ -99,7 +99,7 @@ def aligned(source: Source, model: Model) -> Any:
     """Return data to score on the model's grid, with the labels by which they find their dates and their inputs."""
     held_out, grid = read_windows(source, model)
     layout, members = model.layout, held_out.members
-    data = layout.labelled(held_out.table, held_out.labels, grid)
+    data = layout.labelled(model.machine.exposed(layout, held_out.table), held_out.labels, grid)
     if model.staged is None:
         return data
     labels = {name: own for name, own in (members.labels or {}).items() if name not in grid.coords}
@@ -112,27 +112,30 @@ def derived_given(source: Source, model: Model) -> xr.DataArray | None:
     if model.inputs is None or (warming := model.inputs.warming) is None or not warming.is_modelled:
         return None
     held_out = read_held_out(source, model)
-    data = warming.of_data(model.layout, held_out.table, held_out.members).data
+    data = warming.of_data(model.layout, held_out.table, held_out.members, model.machine).data
     return data[0] if len(data) == 1 else data.rename(member=model.layout.replicate)
 
 
 def read_held_out(source: Source, model: Model, prepare: Prepare = lambda data, _: data) -> HeldOut:
     """Return the table of all the model's variables, each of which `prepare` may first check and cut."""
-    layout = model.layout
+    layout, machine = model.layout, model.machine
     names = [part.name for part in layout.parts]
     sources = sources_by_variable(source, names) if layout.variables else {layout.name: source}
     found: list[HeldOut] = []
     for part in layout.parts:
-        data, axes = _read(sources[part.name], part, by_dates=model.staged is not None)
+        data, axes = _read(sources[part.name], part, by_dates=model.staged is not None, lazy=machine.is_shared)
         data = prepare(data, axes)
         members = Members.of(data, axes.replicate, axes.time, layout.clock)
         if found:
             data = data.isel({axes.replicate: align_members(part.name, members, names[0], found[0].members)})
-        check_memory(3 * data.nbytes, f"reading {count(data.size, 'value')}", "pass a few members at a time")
-        table = part.table(as_floats(data, model.intake.missing), axes)
-        check_values(table, label(data), remedy="declare it in the file as _FillValue", packings=packings_of(data))
+        if not machine.is_shared:
+            check_memory(3 * data.nbytes, f"reading {count(data.size, 'value')}", "pass a few members at a time")
+        table = machine.read(part, as_floats(data, model.intake.missing), axes)
+        check_values(
+            machine.ends(table), label(data), remedy="declare it in the file as _FillValue", packings=packings_of(data)
+        )
         found.append(HeldOut(table, members, data, axes))
-    return replace(found[0], table=layout.stack([own.table for own in found]))
+    return replace(found[0], table=machine.join(layout, [own.table for own in found]))
 
 
 def set_strays_aside(table: np.ndarray, model: Model) -> int:
@@ -167,8 +170,8 @@ def check_spacing(times: xr.DataArray, model: Model) -> None:
         )
 
 
-def _read(source: Source, layout: Layout, *, by_dates: bool) -> tuple[xr.DataArray, Axes]:
-    dataset = read(source, prefer=layout.name, coordinates=layout.axes.space)
+def _read(source: Source, layout: Layout, *, by_dates: bool, lazy: bool) -> tuple[xr.DataArray, Axes]:
+    dataset = read(source, prefer=layout.name, coordinates=layout.axes.space, lazy=lazy)
     hints = layout.hints(variable_of(dataset))
     if DEFAULT_REPLICATE in dataset.coords and not dataset[DEFAULT_REPLICATE].ndim and SOURCE not in dataset.coords:
         dataset = dataset.rename({DEFAULT_REPLICATE: SOURCE})  # a lone member's own dimension takes that name

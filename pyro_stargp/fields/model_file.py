@@ -1,8 +1,10 @@
 """The model file: one NetCDF file of arrays and JSON, with nothing in it that is ever run."""
 
 import json
+import math
 import os
 from dataclasses import asdict, dataclass, replace
+from itertools import product, repeat
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from ..geometry import Scales
 from ..io.files.locks import XARRAY_TURN, netcdf_file, netcdf_turn
 from ..io.files.opening import open_dataset
 from ..io.layout import Layout
+from ..io.machine import HERE, Machine
 from ..io.messages import one_line
 from ..io.sizes import check_memory, factor_budget
 from ..io.training import Intake
@@ -28,7 +31,7 @@ from .stored_layout import layout_from_state, layout_to_state
 
 FORMAT_VERSION = 2
 # The arrays as large as the ensemble: the members as the map sees them and, only if that differs, as they were given.
-LATENT_DATA, TRAINING_DATA = "map_y", "training_data"
+_TABLES = LATENT_DATA, TRAINING_DATA = "map_y", "training_data"
 
 _CHUNK_VALUES = 2**20
 
@@ -45,6 +48,7 @@ class Model:
     options: dict[str, Any]  # the options of the fit that differ from "choose for me"
     inputs: Inputs | None = None
     has_data: bool = True
+    machine: Machine = HERE  # where its tables lie, and its tasks run
 
     @property
     def staged(self) -> StagedTransform | None:
@@ -130,7 +134,7 @@ def save_model(model: Model, path: str | os.PathLike, *, data: bool = True) -> N
             grid.to_netcdf(scratch, mode="a", group="grid", engine="netcdf4")
 
 
-def load_model(path: str | os.PathLike, device: torch.device, *, data: bool = True) -> Model:
+def load_model(path: str | os.PathLike, device: torch.device, *, data: bool = True, machine: Machine = HERE) -> Model:
     """Read a model file of this or any earlier format version.
 
     Without `data`, the training data are read only if the regressions need them.
@@ -152,10 +156,12 @@ def load_model(path: str | os.PathLike, device: torch.device, *, data: bool = Tr
             settings = json.loads(file.getncattr("settings"))
             is_staged = settings["distribution"]["class"] == "SavedStages"
             has_data = "omitted" not in settings and (data or not is_staged)
-            arrays = _read_arrays(file["arrays"], () if has_data else (LATENT_DATA, TRAINING_DATA))
+            arrays = _read_arrays(file["arrays"], () if has_data and not machine.is_shared else _TABLES)
         with open_dataset(file_path, group="grid") as grid:
             grid.load()
-        return replace(_assemble(settings, arrays, grid, device), has_data=has_data)
+        for name in set(_TABLES) & set(arrays) if has_data and machine.is_shared else ():
+            arrays[name] = _share(machine, file_path, name, min(arrays[name].ndim - 1, 2))
+        return replace(_assemble(settings, arrays, grid, device), has_data=has_data, machine=machine)
     except _Refusal as refusal:
         raise ValueError(str(refusal)) from None
     except PermissionError as error:
@@ -167,6 +173,13 @@ def load_model(path: str | os.PathLike, device: torch.device, *, data: bool = Tr
 
 class _Refusal(Exception):
     """A fault that is not damage, and has its own message."""
+
+
+def _share(machine: Any, path: Path, name: str, axis: int) -> np.ndarray:
+    try:
+        return machine.load(path, name, axis)
+    except ValueError as error:
+        raise _Refusal(error) from None
 
 
 def _check_version(file: netCDF4.Dataset, path: str | os.PathLike) -> None:
@@ -203,18 +216,21 @@ def _same_array(one: np.ndarray, other: np.ndarray) -> bool:
 def _write_array(group: netCDF4.Group, name: str, array: np.ndarray) -> None:
     stored = array.view(np.uint8) if array.dtype == bool else array
     # Checksums need chunks; these are runs in the array's own order.
-    chunks = [
-        max(1, min(size, _CHUNK_VALUES // max(1, int(np.prod(array.shape[axis + 1 :])))))
-        for axis, size in enumerate(array.shape)
+    spans = [
+        math.prod(other for other, step in zip(array.shape, array.strides, strict=True) if step < own)
+        for own in array.strides
     ]
+    chunks = [max(1, min(size, _CHUNK_VALUES // max(span, 1))) for size, span in zip(array.shape, spans, strict=True)]
     checked = {"fletcher32": True, "chunksizes": chunks} if array.ndim and array.size else {}
     with netcdf_turn():
         dims = [group.createDimension(f"{name}_{axis}_", size).name for axis, size in enumerate(array.shape)]
         variable = group.createVariable(name, stored.dtype, dims, fill_value=False, **checked)  # type: ignore[call-overload]
         if array.dtype == bool:
             variable.setncattr("dtype", "bool")
-        if array.size:
-            variable[...] = stored
+        # A table in a file may be larger than memory, so it is never put in order whole.
+        for corner in product(*map(range, repeat(0), array.shape, chunks)):
+            region = tuple(slice(start, start + size) for start, size in zip(corner, chunks, strict=True))
+            variable[region or ...] = stored[region]
 
 
 def _read_arrays(group: netCDF4.Group, skip: tuple[str, ...]) -> dict[str, np.ndarray]:

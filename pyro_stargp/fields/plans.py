@@ -107,7 +107,9 @@ def make_draws(model: Model, kind: str, grid: xr.Dataset, num_draws: int, seed: 
     }
     grid = grid.copy()
     grid.attrs = attrs
-    return Draws(model.field, model.layout, grid, num_draws, seed, extremes=model.intake.extremes)
+    return Draws(
+        model.field, model.layout, grid, num_draws, seed, extremes=model.intake.extremes, machine=model.machine
+    )
 
 
 def _by_dates(model: Model, past: HeldOut, steps: int | None, given: list[Series]) -> tuple[xr.Dataset, list[Any]]:

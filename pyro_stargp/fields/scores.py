@@ -1,5 +1,6 @@
 """Scores of held-out members, a batch at a time."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,16 +8,20 @@ import torch
 import xarray as xr
 from scipy.special import ndtri
 
-from .._progress import progress_bar
 from ..inference import Score, score
 from ..io.reading import Source
+from ..margins.context import Context
 from .contexts import contexts_at, select_given
 from .given.reading import Given
 from .held_out import read_windows, set_strays_aside
 from .model_file import Model
 
 _BATCH_VALUES = 2**24  # scoring holds a handful of float64 copies of a batch
+_COUNTED_VALUES = 2**20  # few enough that their flags take no memory to speak of
 _Z_90 = float(ndtri(0.95))
+
+# Each member's log density and count of values, the values outside their 90% interval, and whether all is exact.
+Totals = tuple[np.ndarray, np.ndarray, int, bool]
 
 
 def score_data(model: Model, source: Source, given: Given | None, seed: int) -> xr.Dataset:
@@ -26,19 +31,17 @@ def score_data(model: Model, source: Source, given: Given | None, seed: int) -> 
     contexts = contexts_at(model, held_out.members, select_given(model, given, (table, held_out.members)))
     strays = set_strays_aside(table, model)
     del held_out
-    log_prob, num_values, exact, outside = np.empty(len(table)), np.empty(len(table), np.int64), True, 0
-    length = 1 if len(contexts) > 1 else max(1, _BATCH_VALUES // table[0].size)
-    with progress_bar("scoring", len(table)) as bar:
-        for start in range(0, len(table), length):
-            batch = slice(start, start + length)
-            result = _score_batch(model, contexts and contexts[start % len(contexts)], table[batch], seed + start)
-            log_prob[batch], num_values[batch] = result.log_prob.cpu().numpy(), result.num_values.cpu().numpy()
-            normals = result.normal_scores.cpu().numpy()
-            outside += int(np.count_nonzero(normals > _Z_90) + np.count_nonzero(normals < -_Z_90))
-            table[batch] = normals  # the values have served, and the table is this function's own
-            exact &= bool(result.exact)
-            bar.update(len(normals))
-            del result, normals
+    patches = model.machine.score_in_patches(model.field, table, layout.places, _totals)
+    if patches is None:
+        output = model.machine.blank(table)  # the table is this function's own
+        length = 1 if len(contexts) > 1 else max(1, _BATCH_VALUES // table[0].size)
+        score_batch = partial(_score_batch, model, contexts, table, output, seed)
+        batches = [slice(start, start + length) for start in range(0, len(table), length)]
+        parts, join = model.machine.each(score_batch, batches, "scoring"), np.concatenate
+    else:
+        (parts, output), join = patches, sum
+    log_probs, counts, outsides, are_exact = zip(*parts, strict=True)
+    log_prob, num_values, outside, exact = join(log_probs), join(counts), sum(outsides), all(are_exact)
     if not num_values.sum():
         raise ValueError("the data have no value at any place that the model describes; check their mask")
 
@@ -47,7 +50,7 @@ def score_data(model: Model, source: Source, given: Given | None, seed: int) -> 
         "log_prob": (dim, log_prob, {"long_name": "log density" if exact else "estimate of the log density"}),
         "num_values": (dim, num_values, {"long_name": "number of values that count in log_prob"}),
     }
-    for part, normals in zip(layout.parts, layout.split(table), strict=True):
+    for part, normals in zip(layout.parts, layout.split(model.machine.exposed(layout, output)), strict=True):
         labelled = part.label(part.spread(normals), members, grid)
         labelled.attrs = {"long_name": "normal score of each value, given those before it in the model's order"}
         variables[f"normal_scores_{part.name}" if layout.variables else "normal_scores"] = labelled
@@ -61,9 +64,22 @@ def score_data(model: Model, source: Source, given: Given | None, seed: int) -> 
 
 
 @torch.no_grad()
-def _score_batch(model: Model, context: Any, table: np.ndarray, seed: int) -> Score:
+def _score_batch(
+    model: Model, contexts: list[Context], values: np.ndarray, output: np.ndarray, seed: int, batch: slice
+) -> Totals:
+    """Write the normal scores of some members to `output`."""
+    context, table = contexts and contexts[batch.start % len(contexts)], values[batch]
     field = model.field.with_given(context) if context else model.field
     if table.shape[1:] != tuple(field.event_shape):
         field = field.extend(table.shape[1])
     # In float32, a sum over a million values would keep no digit after the point. A staged map sums in float64 anyway.
-    return score(field, torch.from_numpy(table).to(model.device, None if context else torch.float64), seed=seed)
+    tensor = torch.from_numpy(table).to(model.device, None if context else torch.float64)
+    result = score(field, tensor, seed=seed + batch.start)
+    output[batch] = result.normal_scores.cpu().numpy()
+    return _totals(result)
+
+
+def _totals(result: Score) -> Totals:
+    pieces = result.normal_scores.flatten().split(_COUNTED_VALUES)
+    outside = sum(int((piece.abs() > _Z_90).count_nonzero()) for piece in pieces)
+    return result.log_prob.cpu().numpy(), result.num_values.cpu().numpy(), outside, bool(result.exact)

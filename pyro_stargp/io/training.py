@@ -12,7 +12,8 @@ from .axes import Axes, find_axes
 from .decoding.directions import Circle
 from .decoding.missing import VALID, packings_of
 from .gaps import with_absent_times
-from .layout import Layout, arrange, gather
+from .layout import Layout, arrange
+from .machine import HERE, Machine
 from .members import BLOCK_START, EXPERIMENT, MEMBER_START, Members, merge_starts, start_phases
 from .messages import NOTES, count, listing, notes_of, option
 from .reading import variable_of
@@ -124,7 +125,7 @@ def load_table(dataset: xr.Dataset, axes: Axes, intake: Intake) -> tuple[Layout,
 
 
 def load_tables(
-    selected: list[tuple[xr.Dataset, Axes, Intake]], *, joint: bool
+    selected: list[tuple[xr.Dataset, Axes, Intake]], *, joint: bool, machine: Machine = HERE
 ) -> tuple[Layout, np.ndarray, Intake, Members]:
     """Do the same for one variable or several, and say who the members are. `selected` is emptied to free memory."""
     _, axes, intake = selected[0]
@@ -133,9 +134,10 @@ def load_tables(
     selected.clear()
     members = Members.of(variable_of(datasets[0]), axes.replicate, axes.time)
     names = variable_of(datasets[0])[axes.replicate].values if axes.replicate else np.zeros(1)
-    layouts, tables, ends = zip(*(_load_variable(datasets.pop(0), axes) for _ in range(len(datasets))), strict=True)
+    loaded = (_load_variable(datasets.pop(0), axes, machine) for _ in range(len(datasets)))
+    layouts, tables, ends = zip(*loaded, strict=True)
     layout = join_layouts(layouts) if joint else layouts[0]
-    table = layout.stack(list(tables))
+    table = machine.join(layout, list(tables))
     intake = replace(intake, extremes=[[float(np.nanmin(own)), float(np.nanmax(own))] for own in ends])
     empty = np.isnan(ends).all(axis=(0, 1))
     if empty.any():
@@ -143,24 +145,26 @@ def load_tables(
         note = f"{count(len(names), 'member')} without any value ({listing(map(format_time, names), 3)})"
         kept = np.flatnonzero(~empty).tolist()
         intake = replace(intake, dropped=(*intake.dropped, note)).of_members(kept)
-        table, members = table[~empty], members.take(kept)
+        whole, before = table, (slice(None),) * (tables[0].ndim - 2)
+        table = machine.derive(lambda places: whole[kept, *before, places], len(layout.cells), 1 + len(before))
+        members = members.take(kept)
     return layout, table, intake, members
 
 
-def _load_variable(dataset: xr.Dataset, axes: Axes) -> tuple[Layout, np.ndarray, np.ndarray]:
+def _load_variable(dataset: xr.Dataset, axes: Axes, machine: Machine) -> tuple[Layout, np.ndarray, np.ndarray]:
     """Return the layout, the table, and the members' least and greatest values."""
-    _check_size(variable_of(dataset), axes, in_memory=True)
-    dataset = dataset.compute()
+    _check_size(variable_of(dataset), axes, in_memory=not machine.is_shared)
+    dataset = dataset if machine.is_shared else dataset.compute()
     layout = Layout.of(dataset, axes)
     data, axes = arrange(variable_of(dataset), axes)
-    table = gather(data, axes, layout.cells)
-    check_values(table, label(data), packings=packings_of(data))
-    rows = table.reshape(len(table), -1)
+    table = machine.gather(data, axes, layout.cells)
+    rows = machine.ends(table).reshape(len(table), -1)
+    check_values(rows, label(data), packings=packings_of(data))
     ends = np.stack([np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)])
     check_varies(ends, label(data))
     if (circle := Circle.of(layout.name, layout.attrs, table)) is not None:
         attrs = {key: value for key, value in layout.attrs.items() if key not in VALID}
-        layout, table = replace(layout, circle=circle, attrs=attrs), circle.unroll(table)
+        layout, table = replace(layout, circle=circle, attrs=attrs), machine.unroll(circle, table)
         if circle.is_crossed:
             warn(
                 f"{label(data)} points all round the circle, and draws will seldom turn through a place's rarest "

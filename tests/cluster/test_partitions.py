@@ -1,37 +1,13 @@
-"""The store and the runs, against plain indexing."""
+"""The runs in which a worker passes through a map's regressions."""
 
-import dask.array as da
 import numpy as np
 import pytest
 
 import pyro_stargp as sg
 from pyro_stargp.autoregression.recipe import Recipe
 from pyro_stargp.cluster.partitions import nearby_first, reach_of, runs_for_drawing
-from pyro_stargp.cluster.store import stage
-from pyro_stargp.cluster.workspace import Workers
 from pyro_stargp.geometry.stencils import match_resolution
 from pyro_stargp.regression import Rows
-
-
-@pytest.mark.parametrize(
-    ("shape", "chunks", "has_time"),
-    [((5, 3, 7, 6), (2, 2, 3, 6), True), ((3, 70, 4), (3, 33, 3), True), ((4, 50), (1, 27), False), ((3, 9), 2, True)],
-)
-def test_a_store_holds_the_cells_however_chunks_and_tiles_cross(client, shape, chunks, has_time):
-    rng = np.random.default_rng(0)
-    values = rng.normal(size=shape).astype(np.float32)
-    flat = values.reshape(*shape[: 1 + has_time], -1)
-    cells = rng.permutation(flat.shape[-1])[: max(flat.shape[-1] - 2, 1)]
-    table = flat[..., cells]
-    store = stage(Workers(client), da.from_array(values, chunks), cells, has_time=has_time)
-
-    assert len(store.tiles) > 4
-    joined = np.zeros_like(table)
-    for region, piece in store.pieces():
-        joined[region] = piece
-    np.testing.assert_array_equal(joined, table)
-    points = rng.integers(table[0].size, size=40)
-    np.testing.assert_array_equal(store.take(slice(1, 3)).read_points(points), table[1:3].reshape(2, -1)[:, points].T)
 
 
 @pytest.mark.parametrize("kind", ["maximin", "time", "resolution", "upstream"])

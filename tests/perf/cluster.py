@@ -1,154 +1,124 @@
-"""Bytes moved and peak memory when a globe is fitted, scored and drawn on a local cluster of worker processes.
+"""A daily record that is larger than the memory of any process, on a local cluster of worker processes.
 
-    python -m tests.perf.cluster [--size tenth|full] [--workers 2] [--methods paper auto] [--folder DIR]
+    python -m tests.perf.cluster [--days 10958] [--side 100] [--rain] [--method auto] [--limit 0.8] [--folder DIR]
 
-Memory is each process's peak resident size within a step, less what it held when idle with the libraries and compiled
-code loaded. Bytes are those that the processes ask of the scratch files and write to them, and those that the workers
-exchange with the scheduler and the client; reading the input and writing the output once come on top. Linux only.
+Dask ends a worker whose resident size, libraries included, nears the limit. The client, which shares its process with
+the scheduler, is held to the same limit by its measured peak. A run on a tiny record comes first, on a cluster of its
+own, and fills the compilation cache. Linux only.
 """
 
 import argparse
 import gc
+import os
 import re
+import sys
 import tempfile
 import time
-import warnings
-from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
-from functools import wraps
+from multiprocessing import get_context
 from pathlib import Path
 
 import dask
+import netCDF4
 import numpy as np
 from distributed import Client, LocalCluster
-from distributed.comm.tcp import TCP
+from scipy import ndimage
 
 import pyro_stargp as sg
-from pyro_stargp.cluster.store import Store
-from pyro_stargp.cluster.workspace import Folder, Parcel
-from tests.perf.globe import NUM_HELD_OUT, NUM_TRAINING, globe, num_values
+
+GAP_SHARE = 0.01
 
 
-def install_meter():
-    """Count this process's bytes in `Folder.meter`, where later calls find them."""
-    meter = Folder.meter = Counter()
-
-    def count(owner, name, kind, size):
-        method = getattr(owner, name)
-
-        @wraps(method)
-        def counted(self, *arguments):
-            result = method(self, *arguments)
-            meter[kind] += size(self, arguments, result)
-            return result
-
-        setattr(owner, name, counted)
-
-    def parcel_bytes(parcel, *_):
-        return parcel.spans[-1].stop
-
-    def staged_bytes(store, arguments, _):
-        return arguments[1].nbytes
-
-    count(Store, "read_points", "read", lambda store, arguments, values: values.nbytes)
-    count(Store, "read_tile", "read", lambda store, arguments, values: values.nbytes)
-    count(Store, "write_tile", "read", staged_bytes)  # a tile is put together from as many bytes of the chunks
-    count(Folder, "load", "read", lambda folder, arguments, values: values.nbytes)
-    count(Parcel, "open", "read", parcel_bytes)
-    count(Folder, "save", "written", staged_bytes)
-    count(Parcel, "__init__", "written", parcel_bytes)
-    write = TCP.write
-
-    async def counted_write(self, *arguments, **options):
-        meter["sent"] += (size := await write(self, *arguments, **options))
-        return size
-
-    TCP.write = counted_write
+def write_record(path, days, side, rain):
+    """Smooth weather with a memory and a season, in float64. Rain is dry on half of the days, and has gaps."""
+    rng, state = np.random.default_rng(0), np.zeros((side, side))
+    axes = {
+        "time": (np.arange(days), {"units": "days since 1991-01-01"}),
+        "lat": (45 + np.arange(side) / 10, {"units": "degrees_north"}),
+        "lon": (5 + np.arange(side) / 10, {"units": "degrees_east"}),
+    }
+    with netCDF4.Dataset(path, "w") as file:
+        for name, (values, attrs) in axes.items():
+            file.createDimension(name, len(values))
+            file.createVariable(name, values.dtype, name)[:] = values
+            file[name].setncatts(attrs)
+        variable = file.createVariable("pr" if rain else "tas", np.float64, tuple(axes))
+        for day in range(days):
+            state = 0.7 * state + 7 * ndimage.gaussian_filter(rng.standard_normal(state.shape), 3, mode="wrap")
+            field = state + 0.1 * rng.standard_normal(state.shape) + np.cos(2 * np.pi * day / 365.25) / 2
+            wet = np.where(rng.random(state.shape) < GAP_SHARE, np.nan, 5 * field.clip(min=0) ** 2)
+            variable[day] = wet if rain else 283 + 4 * field
 
 
-def take_reading():
-    """Return this process's counts, resident size and peak since the last reading."""
+def peak():
+    """Return this process's id, and its greatest resident size since the last call."""
     gc.collect()
-    status = Path("/proc/self/status").read_text()
-    sizes = {key: 1024 * int(re.search(rf"{key}:\s*(\d+)", status)[1]) for key in ("VmRSS", "VmHWM")}
-    Path("/proc/self/clear_refs").write_text("5")  # restarts the peak
-    reading = Counter(Folder.meter | Counter(sizes))
-    Folder.meter.clear()
-    return reading
+    size = 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    Path("/proc/self/clear_refs").write_text("5")
+    return os.getpid(), size
 
 
-def readings(client):
-    """The client's, which shares its process with the scheduler, and then each worker's."""
-    return [take_reading(), *dict(sorted(client.run(take_reading).items())).values()]
-
-
-def steps(client, folder, size, method):
+def steps(client, record, folder, options):
     """Do one step after another, naming each when it is done."""
-    (training, held_out), model = globe(folder, size), folder / "cluster-model.nc"
-    emulator = sg.Emulator.fit(training, method=method, client=client)
+    emulator = sg.Emulator.fit(record, method=options.method, block=options.block, client=client)
     yield "fit"
-    emulator.save(model)
+    emulator.save(folder / "model.nc")
     yield "save"
     del emulator
-    emulator = sg.Emulator.load(model, client=client)
+    emulator = sg.Emulator.load(folder / "model.nc", client=client)
     yield "load"
-    emulator.score(held_out)
-    yield f"score {NUM_HELD_OUT}"
-    emulator.sample(NUM_HELD_OUT, seed=0, output=folder / "draws.zarr")
-    yield f"sample {NUM_HELD_OUT}"
-
-
-def report(client, folder, size, method, idle):
-    ensemble = 4 * NUM_TRAINING * num_values(size)
-    print(
-        f"\n{method}, N = {num_values(size):,}: the ensemble is {ensemble / 1e6:,.0f} MB, the unit of the bytes moved"
-    )
-    print(f"{'step':<12}{'seconds':>8}{'read':>8}{'written':>9}{'network':>9}{'client MB':>11}   each worker's MB")
-    readings(client)
-    start = time.perf_counter()
-    for step in steps(client, folder, size, method):
-        seconds, now = time.perf_counter() - start, readings(client)
-        read, written, sent = (sum(one[kind] for one in now) / ensemble for kind in ("read", "written", "sent"))
-        own, *others = (np.array([one["VmHWM"] for one in now]) - idle) / 1e6
-        workers = ", ".join(f"{peak:,.0f}" for peak in others)
-        print(f"{step:<12}{seconds:8.0f}{read:8.2f}{written:9.2f}{sent:9.2f}{own:11,.0f}   {workers}", flush=True)
-        start = time.perf_counter()
+    emulator.sample(2, seed=0, output=folder / "draws.zarr")
+    yield "draw 2"
+    emulator.score(record)
+    yield "score"
 
 
 @contextmanager
-def local_client(num_workers, scratch):
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+def local_client(folder, limit):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with (
-        dask.config.set({"temporary-directory": scratch}),
-        LocalCluster(n_workers=num_workers, **options) as cluster,
-        Client(cluster) as client,
+        dask.config.set({"temporary-directory": str(folder)}),
+        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=limit, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
     ):
         yield client
 
 
+def warm_up(folder, options):
+    write_record(folder / "tiny.nc", 800, 6, options.rain)
+    with local_client(folder, 0) as client:
+        list(steps(client, folder / "tiny.nc", folder, options))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--size", choices=("tenth", "full"), default="full")
-    parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--methods", nargs="+", choices=("paper", "auto", "gaussian"), default=("paper", "auto"))
-    parser.add_argument("--folder", type=Path, help="keeps the globes between runs")
+    parser.add_argument("--days", type=int, default=10958)
+    parser.add_argument("--side", type=int, default=100, help="of the square grid, in cells")
+    parser.add_argument("--rain", action="store_true")
+    parser.add_argument("--method", choices=("auto", "paper", "gaussian"), default="auto")
+    parser.add_argument("--block", type=int, help="cuts the record into members, as the published method needs")
+    parser.add_argument("--limit", type=float, default=0.8, help="the gigabytes that each process is allowed")
+    parser.add_argument("--folder", type=Path, help="for the record and the scratch files")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = options.folder or Path(scratch)
-        folder.mkdir(parents=True, exist_ok=True)
-        for size in ("tiny", options.size):
-            globe(folder, size)  # before there are threads, since it forks
-        with local_client(options.workers, scratch) as client:
-            install_meter()
-            client.run(install_meter)
-            with warnings.catch_warnings(action="ignore"):
-                for method in options.methods:
-                    list(steps(client, folder, "tiny", method))
-            idle = np.array([one["VmRSS"] for one in readings(client)])
-            print(f"idle: client {idle[0] / 1e6:,.0f} MB, workers {idle[1:].mean() / 1e6:,.0f} MB each")
-            for method in options.methods:
-                report(client, folder, options.size, method, idle)
+    limit, workers, worst = int(options.limit * 1e9), set(), 0
+    with tempfile.TemporaryDirectory(dir=options.folder) as scratch:
+        folder = Path(scratch)
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            pool.submit(warm_up, folder, options).result()
+        write_record(record := folder / "record.nc", options.days, options.side, options.rain)
+        print(f"the record takes {record.stat().st_size / 1e6:,.0f} MB, and a process may take {limit / 1e6:,.0f} MB")
+        print(f"{'step':<8}{'seconds':>8}{'client MB':>11}   each worker's MB")
+        with local_client(folder, limit) as client:
+            start = time.perf_counter()
+            for step in steps(client, record, folder, options):
+                seconds, own, others = time.perf_counter() - start, peak()[1], dict(client.run(peak).values())
+                sizes = ", ".join(f"{size / 1e6:,.0f}" for size in others.values())
+                print(f"{step:<8}{seconds:8.0f}{own / 1e6:11,.0f}   {sizes}", flush=True)
+                workers, worst, start = workers | set(others), max(worst, own, *others.values()), time.perf_counter()
+    if worst > limit or len(workers) > 2:
+        sys.exit("a process passed its limit")
 
 
 if __name__ == "__main__":

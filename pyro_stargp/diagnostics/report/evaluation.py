@@ -48,7 +48,6 @@ class Evaluation:
             raise ValueError(f"got a {type(emulator).__name__}; pass an Emulator, from Emulator.fit or Emulator.load")
         if held_out is None and (given is not None or baseline):
             raise ValueError("given and baseline apply to held-out data; pass those too, or leave them out")
-        emulator.distribution  # noqa: B018  (a model on a cluster refuses here, before any work)
         member, training = emulator.replicate_dim, emulator.training_data
         aligned = None if held_out is None else emulator.align(held_out)
         given = emulator._derived_given(aligned) if given is None and aligned is not None else given

@@ -11,6 +11,7 @@ import xarray as xr
 from ...downscaling import state
 from ...downscaling.plan import Downscaling, Matched
 from ...io.layout import Layout
+from ...io.machine import HERE, Machine
 from ...io.members import Members
 from ...io.messages import listing, option
 from ...io.times import Clock
@@ -47,11 +48,12 @@ class Inputs:
         *,
         global_mean: bool,
         conserve: bool,
+        machine: Machine = HERE,
     ) -> "Inputs | None":
         """Sort the training inputs by kind, and take them at the training members and times."""
         warming = None
         if global_mean:
-            given, warming = _with_warming(given, layout, table, members)
+            given, warming = _with_warming(given, layout, table, members, machine)
         fields = coarse_among(given, layout, conserve=conserve)
         if not given:
             return None
@@ -75,7 +77,7 @@ class Inputs:
         return _context([own.values for own in self.covariates], self.coarse, dither=to_fit)
 
     def select(
-        self, given: list[Series], layout: Layout, data: tuple[np.ndarray, Members] | None = None
+        self, given: list[Series], layout: Layout, data: tuple[np.ndarray, Members] | None, machine: Machine
     ) -> list[Series]:
         """Return the series for each input, in order. `data` are the table and the members that they are to go with."""
         assert layout.clock is not None
@@ -88,7 +90,7 @@ class Inputs:
                 derived = self.warming.series(AreaMeans.of_series(field), layout.clock)
                 given = [derived if series is field else series for series in given]
             elif data is not None and self.warming.is_modelled and len(given) < len(self.covariates):
-                given = [*given, self.warming.of_data(layout, *data)]
+                given = [*given, self.warming.of_data(layout, *data, machine)]
         named, wanted = _by_name(given), [own.name for own in self.covariates]
         lacking = [name for name in wanted if name not in named]
         spare = [series for name, series in named.items() if name not in wanted]
@@ -160,7 +162,7 @@ class Inputs:
 
 
 def _with_warming(
-    given: list[Series], layout: Layout, table: np.ndarray, members: Members
+    given: list[Series], layout: Layout, table: np.ndarray, members: Members, machine: Machine
 ) -> tuple[list[Series], Warming]:
     """Put the smoothed mean in the place of a given field or, without one, add that of the data."""
     if layout.clock is None:
@@ -171,7 +173,7 @@ def _with_warming(
         given, means = [series for series in given if series is not field], AreaMeans.of_series(field)
     else:
         number = _temperature([part.name for part in layout.parts])
-        means = AreaMeans.of_table(layout.parts[number], layout.split(table)[number], members)
+        means = AreaMeans.of_table(layout.parts[number], machine.split(layout, table)[number], members, machine)
     warming = Warming.of(means, is_modelled=not fields)
     return [warming.series(means, layout.clock), *given], warming
 

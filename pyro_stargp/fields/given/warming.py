@@ -1,6 +1,7 @@
 """The smoothed global mean of a field, as a covariate."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,7 @@ from ...io.axes import Axes
 from ...io.calendars import date_parts, holds_dates
 from ...io.decoding.units import same_units
 from ...io.layout import Layout, gather
+from ...io.machine import HERE, Machine
 from ...io.members import EXPERIMENT, SOURCE, Members
 from ...io.messages import count, option
 from ...io.periods import with_dated_years
@@ -28,6 +30,8 @@ _PREINDUSTRIAL, _FIRST_YEARS = (1850, 1900), 30
 # A grid that leaves out the poles still covers this much of the sphere.
 _GLOBAL = 0.9
 _GROUPS = (EXPERIMENT, "scenario", "model")
+# Values that are averaged at a time.
+_PIECE_VALUES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +45,16 @@ class AreaMeans:
     share: float
 
     @classmethod
-    def of_table(cls, layout: Layout, table: np.ndarray, members: Members) -> "AreaMeans":
+    def of_table(cls, layout: Layout, table: np.ndarray, members: Members, machine: Machine = HERE) -> "AreaMeans":
         """Average one variable's table. A gap counts as its place's mean plus the others' anomaly."""
         weights = areas_of(layout)
         share = weights.sum() / (4 * np.pi) if layout.axes.spherical and (weights != 1).any() else 0.0
-        means = np.empty(table.shape[:2])
+        step = max(_PIECE_VALUES // table[..., 0].size, 1)
+        runs = [slice(start, start + step) for start in range(0, len(weights), step)]
+        parts = machine.each(partial(_weighted_sums, table, weights), runs, "averaging")
+        levels, areas, anomalies, seen = map(sum, zip(*parts, strict=True))
         with np.errstate(invalid="ignore"):
-            for own, row in zip(table, means, strict=True):
-                present = ~np.isnan(own)
-                usual = np.nansum(own, axis=0, dtype=float) / present.sum(axis=0)
-                level = np.nansum(usual * weights) / weights[present.any(axis=0)].sum()
-                row[:] = level + np.nan_to_num(own - usual.astype(own.dtype)) @ weights / (present @ weights)
+            means = (levels / areas)[:, None] + anomalies / seen
         return cls(layout.name, layout.attrs.get("units"), means, members, float(share))
 
     @classmethod
@@ -60,6 +63,19 @@ class AreaMeans:
         data = series.data.compute()
         layout = Layout.of(data.to_dataset(), series.axes)
         return cls.of_table(layout, gather(data, series.axes, layout.cells), series.members)
+
+
+def _weighted_sums(table: np.ndarray, weights: np.ndarray, places: slice) -> tuple[np.ndarray, ...]:
+    """Over some places: each member's usual values and their area, and each step's anomalies and theirs."""
+    own, weights = np.array(table[..., places], float, order="C"), weights[places]
+    present = ~np.isnan(own)
+    usual = np.nansum(own, axis=1) / np.maximum(present.sum(axis=1), 1)
+    return (
+        usual @ weights,
+        present.any(axis=1) @ weights,
+        np.nan_to_num(own - usual[:, None]) @ weights,
+        present @ weights,
+    )
 
 
 @dataclass(frozen=True)
@@ -113,11 +129,12 @@ class Warming:
         members = members if len(table) > 1 else replace(members, labels={})
         return Series(NAME, data, Axes("member", "year", (), (), spherical=False), members)
 
-    def of_data(self, layout: Layout, table: np.ndarray, members: Members) -> Series:
+    def of_data(self, layout: Layout, table: np.ndarray, members: Members, machine: Machine) -> Series:
         """Return the series of a table of the model's own variables."""
         assert layout.clock is not None
         number = [part.name for part in layout.parts].index(self.variable)
-        return self.series(AreaMeans.of_table(layout.parts[number], layout.split(table)[number], members), layout.clock)
+        means = AreaMeans.of_table(layout.parts[number], machine.split(layout, table)[number], members, machine)
+        return self.series(means, layout.clock)
 
     def describe(self) -> str:
         return f"the smoothed area-weighted mean of {self.variable}, less that of {self.period[0]} to {self.period[1]}"

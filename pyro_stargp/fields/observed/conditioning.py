@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -32,6 +32,7 @@ class Conditioned(Draws):
     rows: Any = None
     start: int = 0
     refine: int | None = None
+    is_plain: ClassVar[bool] = False
 
     def batches(self) -> list[range]:
         return [range(self.num_draws)]

@@ -45,9 +45,9 @@ class Circle:
         turn = round(360 / degrees, 12)
         columns = table.reshape(-1, table.shape[-1]).T
         cuts = [_quietest(column[~np.isnan(column)] / turn) * turn for column in columns]
-        offsets = (columns - np.array(cuts)[:, None] + turn / 12) % turn
-        near = np.count_nonzero(offsets < turn / 6) / np.count_nonzero(~np.isnan(offsets))
-        return cls(turn, -turn / 2 if low < 0 else 0.0, cuts, float(near))
+        offsets = ((column - np.float64(cut) + turn / 12) % turn for column, cut in zip(columns, cuts, strict=True))
+        near, seen = np.sum([((own < turn / 6).sum(), (~np.isnan(own)).sum()) for own in offsets], axis=0)
+        return cls(turn, -turn / 2 if low < 0 else 0.0, cuts, float(near / seen))
 
     @property
     def is_crossed(self) -> bool:

@@ -1,29 +1,23 @@
-"""Draws spread over members. Each worker passes through the training data, a run of regressions at a time."""
+"""Draws of a map that predicts from its training data: a worker passes through those, some regressions at a time."""
 
-import os
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import product
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._progress import progress_bar
 from ..autoregression.autoregression import Autoregression
 from ..autoregression.recipe import Block
 from ..autoregression.window import Window
 from ..distributions import TransportMap
-from ..fields.draws import Draws
 from ..fitting.sample import compact
-from ..io.writing import Piece, atomic, is_zarr_name, zarr_variable
 from ..regression import Design, Regressions
 from .members import StoredMembers, with_inverse_scale
+from .parcels import Parcel
 from .partitions import localize, nearby_first, reach_of, runs_for_drawing
-from .workspace import Folder, Parcel, Workers
+from .staging import piece_values
+from .tables import Folder
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +41,7 @@ class PassingAutoregression(Autoregression):
         self.runs: list[list[Parcel[_Run]]] = [[] for _ in recipe.blocks]
         self.runs_ahead: list[bool] = []
         patches = nearby_first(places)
-        most_places = members.store.piece_values // (len(members) * recipe.structure.size // reach)
+        most_places = piece_values(members.y.numel()) // (len(members) * recipe.structure.size // reach)
         for index, block in enumerate(recipe.blocks):
             runs, runs_ahead = runs_for_drawing(recipe, block, patches, most_places)
             self.runs_ahead.append(runs_ahead)
@@ -101,45 +95,3 @@ def passing_map(field: TransportMap, members: StoredMembers, places: np.ndarray)
     """Return a map that draws as `field` does, and is small enough to hand to a worker."""
     autoregression = PassingAutoregression(field.triangular.autoregression, members, places)
     return TransportMap.from_autoregression(autoregression, None).with_marginal(field.marginal)
-
-
-@dataclass(frozen=True, eq=False)
-class SpreadDraws(Draws):
-    """Draws that the workers write to Zarr. Other outputs are copied from a scratch store, chunk by chunk."""
-
-    workers: Workers | None = None
-
-    def write(self, path: str | os.PathLike) -> None:
-        if not is_zarr_name(Path(path)):
-            return super().write(path)
-        assert self.workers is not None
-        with atomic(path, self.skeleton().nbytes) as scratch:
-            self.workers.check_reach(scratch.parent, "write to a folder that all the machines share")
-            self._fill(scratch)
-        return None
-
-    def pieces(self, batches: list[range] | None = None) -> Iterator[Piece]:
-        folder = Folder()
-        variable = self._fill(folder.path / "draws.zarr")
-        for index in np.ndindex(variable.cdata_shape):
-            edges = zip(index, variable.chunks, variable.shape, strict=True)
-            region = tuple(slice(at * step, min((at + 1) * step, size)) for at, step, size in edges)
-            yield region, variable[region]
-
-    def _fill(self, path: Path) -> Any:
-        assert self.workers is not None
-        plan = Draws(self.field, self.layout, self.grid, self.num_draws, self.seed, self.pasts)
-        # A chunk holds one member, so no two tasks write to the same one.
-        length = min(len(plan.batches()[0]), -(-self.num_draws // self.workers.num_threads))
-        batches = [range(self.num_draws)[start : start + length] for start in range(0, self.num_draws, length)]
-        with zarr_variable(path, self.skeleton()) as variable, progress_bar("drawing", len(batches)) as bar:
-            for _ in self.workers.map(partial(_draw_batch, Parcel(plan, Folder()), variable), batches):
-                bar.update()
-            for leftover in path.rglob("*.partial"):  # of a worker that was lost while writing
-                leftover.unlink()
-        return variable
-
-
-def _draw_batch(plan: Parcel[Draws], variable: Any, members: range) -> None:
-    for region, values in plan.open().pieces([members]):
-        variable[region] = values
