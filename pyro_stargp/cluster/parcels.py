@@ -42,15 +42,21 @@ def _unpack(packed: np.ndarray, order: np.ndarray, shape: tuple[int, ...]) -> np
     return array if array.shape == shape else np.broadcast_to(array, shape)
 
 
+def dumps(content: Any, **options: Any) -> bytes:
+    """Pickle so that each array comes back with its axes in the same order in memory."""
+    _Pickler(stream := io.BytesIO(), protocol=5, **options).dump(content)
+    return stream.getvalue()
+
+
 class Parcel(Generic[T]):
     """An object that the client leaves in a folder for the workers, who read only what they use of its arrays."""
 
     def __init__(self, content: T, folder: Folder) -> None:
         self.folder, self.name, self.spans = folder, uuid4().hex, []
         buffers: list[pickle.PickleBuffer] = []
-        _Pickler(outline := io.BytesIO(), protocol=5, buffer_callback=buffers.append).dump(content)
+        outline = dumps(content, buffer_callback=buffers.append)
         with (folder.path / self.name).open("wb") as file:
-            for part in (outline.getbuffer(), *(buffer.raw() for buffer in buffers)):
+            for part in (outline, *(buffer.raw() for buffer in buffers)):
                 file.write(bytes(-file.tell() % _ALIGNMENT))
                 self.spans.append(slice(file.tell(), file.tell() + len(part)))
                 file.write(part)

@@ -14,7 +14,7 @@ import torch
 from distributed import get_worker
 
 from .._threads import serial_libraries
-from .parcels import Parcel
+from .parcels import Parcel, dumps
 from .tables import LEAST_SLACK, SCRATCH_REMEDY, shedding_pages, synchronize
 
 # The share of a worker's memory that pages of tables may take. Dask pauses a worker at 0.8.
@@ -25,7 +25,7 @@ _PAGE_SHARE = 1 / 16
 class Outcome:
     """What a task sends back. Bad input is no failure of the worker, so its error travels as a value."""
 
-    results: list[Any] = field(default_factory=list)
+    results: list[bytes] = field(default_factory=list)  # pickled
     warnings: dict[tuple[str, type[Warning]], None] = field(default_factory=dict)
     refusal: ValueError | None = None
 
@@ -76,7 +76,7 @@ class Task:
         synchronize()
         for part in parts:
             check_wanted()
-            outcome.results.append(function(part))
+            outcome.results.append(dumps(function(part)))
 
 
 def check_wanted() -> None:

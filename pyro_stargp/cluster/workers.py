@@ -5,6 +5,7 @@ tasks, and the scheduler can hand a lost worker's tasks to another.
 """
 
 import os
+import pickle
 import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -66,7 +67,8 @@ class Workers:
 
     def map(self, function: Callable[[Any], T], parts: Sequence[Any], name: str) -> list[T]:
         """Return `function(part)` for each part, and repeat the workers' warnings. No task outlives an error."""
-        folder, futures, results, warnings = Folder(), [], [], {}
+        results: list[T] = []
+        folder, futures, warnings = Folder(), [], {}
         shared, count = Parcel(function, folder), min(len(parts), _TASKS_PER_THREAD * self.num_threads)
         synchronize()
         try:
@@ -78,7 +80,7 @@ class Workers:
                     outcome = future.result()
                     if outcome.refusal is not None:
                         raise outcome.refusal
-                    results += outcome.results
+                    results += map(pickle.loads, outcome.results)
                     warnings |= outcome.warnings
                     bar.update(len(outcome.results))
         except BaseException:
