@@ -19,14 +19,17 @@ from ..margins.marginals import SplineMarginal
 from .dependence.place_regressions import PlaceRegressions
 from .estimate import FitWarning
 from .margins.marginal_choice import MarginalChoice
+from .margins.redundancy import find_copies, never_varies
 from .members import CHUNK_VALUES, Members
 
+# With fewer rows a place's own regression could afford no more than a few inputs.
 _LEAST_SHARED_ROWS = 48
+# Either schedule makes some fifty sweeps, by which the hidden values have forgotten their first guess.
 _ROUNDS, _SWEEPS = 12, 4
 _REFITS, _SWEEPS_A_REFIT = 3, 20
-# A place that stays on a bound this long is taken never to leave it.
-_CONVINCING_ROWS = 30
+# A few values' worth of agreement keeps the correction of a rare atom's depth near 1.
 _TRUSTED_COUNT = 10
+# A value that no member shows starts between this many neighbours, one for each side.
 _NEAREST = 2
 
 
@@ -55,7 +58,8 @@ def complete(
     if not kinds.any():
         return as_members(latent), lines
     latent, kinds = (array.reshape(len(y), members.num_frames, -1) for array in (latent, kinds))
-    source = _sources(structure, data.reshape(latent.shape))
+    source = find_copies(structure, members)
+    source = np.arange(members.num_places) if source is None else source
     varies = _settle_constants(latent, kinds)
     kinds[..., source != np.arange(len(source))] = OBSERVED
 
@@ -124,34 +128,6 @@ def _describe(data: np.ndarray, kinds: np.ndarray, limits: Limits) -> dict[str, 
     return lines
 
 
-def share_among_copies(structure: Structure, members: Members) -> Members:
-    """Where places are copies of one another but for their gaps, give each what any of them observed."""
-    if not np.isnan(members.extremes()[0]):
-        return members
-    data = members.y.cpu().numpy().reshape(len(members), members.num_frames, -1)
-    source = _sources(structure, data)
-    copies = np.flatnonzero(source != np.arange(len(source)))
-    if not len(copies):
-        return members
-    members = members.copy()
-    values = members.y.view(data.shape)
-    for place in copies:
-        values[..., source[place]] = values[..., source[place]].fmax(values[..., place])
-    for place in copies:
-        values[..., place] = values[..., source[place]]
-    return members
-
-
-def _sources(structure: Structure, data: np.ndarray) -> np.ndarray:
-    """For each place, the first with the same coordinates and, wherever both have one, the same values."""
-    source = structure.duplicates()[: data.shape[-1]].copy()
-    for place in np.flatnonzero(source != np.arange(len(source))):
-        difference = data[..., place] - data[..., source[place]]
-        if np.fmax.reduce(np.abs(difference), None) != 0:
-            source[place] = place
-    return source
-
-
 def _settle_constants(latent: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     """Give the values that never vary their one latent value throughout, and return which places do vary."""
     seen = kinds != MISSING
@@ -159,12 +135,12 @@ def _settle_constants(latent: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         place = int(seen.any(axis=(0, 1)).argmin())
         raise ValueError(f"Place {place} (in flat order) is NaN in every member at every time; leave it out.")
     varies = np.ones(latent.shape[-1], dtype=bool)
-    for axes, least_rows in (((0,), 3), ((0, 1), 2)):
+    for axes in ((0,), (0, 1)):
         lowest, count = np.fmin.reduce(latent, axes, keepdims=True), seen.sum(axes, keepdims=True)
-        agree = (lowest == np.fmax.reduce(latent, axes, keepdims=True)) & (count >= least_rows)
         side = np.where(seen, kinds, 0).sum(axes, keepdims=True) / np.maximum(count, 1)
-        on_bound = (np.abs(side) == 1) & (count >= _CONVINCING_ROWS) & (len(axes) == 2)
-        constant = agree & ((side == 0) | on_bound)
+        constant = never_varies(lowest, np.fmax.reduce(latent, axes, keepdims=True), count, side != 0)
+        # At a single time, two members may agree by rounding, and any number may be dry together.
+        constant &= np.isin(side, (0, BELOW, ABOVE)) if len(axes) == 2 else (side == 0) & (count > 2)
         np.copyto(latent, lowest + side, where=constant)
         np.copyto(kinds, OBSERVED, where=constant)
         varies = ~constant.all(axis=(0, 1))
@@ -216,7 +192,6 @@ def _restore_depth(chains: Chains, num_places: int) -> None:
         if censored.any():
             count, excess = censored.sum(axis=(0, 2)), (values - limits) * censored
             limit = (limits * censored).sum(axis=(0, 2)) / np.maximum(count, 1)
-            # A few values' worth of agreement keeps a rare atom's factor near 1.
             wanted = side * _mean_excess(side * limit)
             factor = wanted * (count + _TRUSTED_COUNT) / (excess.sum(axis=(0, 2)) + _TRUSTED_COUNT * wanted)
             values += excess * (factor[:, None] - 1)

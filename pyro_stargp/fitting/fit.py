@@ -15,10 +15,11 @@ from ..distributions import CensoredMap, TransportMap
 from ..geometry import Structure
 from ..margins.context import Context
 from ..margins.marginals import SplineMarginal
-from .completion import complete, share_among_copies
+from .completion import complete
 from .latent import METHODS, fit_members
 from .margins.bounds import Bounds
 from .margins.marginal_choice import MarginalChoice, choose_marginal
+from .margins.redundancy import share_among_copies
 from .margins.strays import set_aside_strays
 from .margins.tails import match_tails
 from .options import Options
@@ -101,6 +102,8 @@ def fit(
         return field
 
     options.check(method, structure, len(values))
+    if method == "auto":
+        options = replace(options, share=False)
     num_frames = sources[0].members.num_frames
 
     def fit_map(latent: Tensor, *, baseline: bool = False) -> TransportMap:

@@ -13,7 +13,7 @@ from ..geometry import Structure
 from ..geometry.frames import first_frame
 from ..geometry.stencils import has_even_steps
 from ..margins.context import Calendar, Context
-from .completion import share_among_copies
+from .margins.redundancy import share_among_copies
 from .options import Options
 from .record import Workspace
 from .stages.fit import fit_stages

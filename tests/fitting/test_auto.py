@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -6,8 +7,8 @@ import torch
 from scipy import stats
 
 import pyro_stargp as sg
-from pyro_stargp.autoregression.autoregression import Autoregression
-from pyro_stargp.fitting.latent import _explodes
+from pyro_stargp.fitting.dependence.prior_mean import PriorMean
+from pyro_stargp.fitting.stages import fit as stages_fit
 from tests.fitting.simulated import covariance, simulate
 
 METHODS = ["auto", "paper", "gaussian"]
@@ -48,35 +49,54 @@ def test_a_nonlinear_field_is_scored_far_better_than_by_the_baseline():
     assert (auto.log_prob(y[8:]) - gaussian.log_prob(y[8:])).mean() / structure.size > 0.1
 
 
-def test_a_field_that_moves_gets_upstream_neighbours():
+@pytest.mark.parametrize("share", [None, False])
+def test_a_field_that_moves_gets_upstream_neighbours(share):
     structure = sg.build_structure(np.arange(64.0)[:, None], np.arange(8.0)[:, None], ordering="time", num_neighbors=8)
     still = normals(20, 8, 64)
     moving = still.clone()
     for frame in range(1, 8):
         moving[:, frame] = 0.95 * moving[:, frame - 1].roll(1, dims=-1) + 0.3 * still[:, frame]
-    assert sg.fit(structure, still).summary.options["neighbors"] == "resolution"
-    draws = sg.fit(structure, moving).transform(normals(20, 8, 64))
+    assert sg.fit(structure, still, share=share).summary.options["neighbors"] == "resolution"
+    field = sg.fit(structure, moving, share=share)
+    assert field.summary.options["neighbors"] == "upstream"
+    draws = field.transform(normals(20, 8, 64))
     assert (draws[:, 1:, 1:] * draws[:, :-1, :-1]).mean() / draws.square().mean() == pytest.approx(0.95, abs=0.05)
 
 
-def test_draws_that_explode_are_reported():
-    _, structure, y = simulate(12, num_frames=4)
-    field = sg.fit(structure, y)
-    source = field.triangular.autoregression
-    assert not _explodes(source)
-    assert _explodes(
-        Autoregression(
-            replace(source.recipe, weights=5 * source.recipe.weights), source.standardization, field.theta, y
-        )
-    )
+@pytest.mark.parametrize("share", [False, True])
+def test_draws_that_explode_are_reported(share, monkeypatch):
+    _, structure, y = simulate(12, num_frames=6)
+    with warnings.catch_warnings(action="error", category=sg.FitWarning):
+        assert "warning" not in sg.fit(structure, y, share=share, shrink=True).summary.lines
+
+    def too_strong_kriging(*arguments, fitted=PriorMean.for_recipe):
+        recipe = fitted(*arguments)
+        return replace(recipe, weights=5 * recipe.weights)
+
+    def too_strong_stage(*arguments, fitted=stages_fit.fit_stage, **options):
+        stage, terms = fitted(*arguments, **options)
+        return replace(stage, mean=replace(stage.mean, weights=5 * stage.mean.weights)), terms
+
+    monkeypatch.setattr(PriorMean, "for_recipe", too_strong_kriging)
+    monkeypatch.setattr(stages_fit, "fit_stage", too_strong_stage)
+    with pytest.warns(sg.FitWarning, match="Trial draws run far outside"):
+        field = sg.fit(structure, y, share=share, shrink=True)
+    assert "far outside the data's range" in field.summary.lines["warning"]
+    assert field.transform(normals(5, 6, 24)).abs().max() > 5 * y.abs().max()
 
 
 def test_sharing_is_given_up_where_the_dependence_changes_with_time():
-    _, structure, y = simulate(40)
+    _, structure, y = simulate(50)
     y *= torch.from_numpy(np.random.default_rng(0).choice([-1.0, 1.0], (10, 24)))
-    summary = sg.fit(structure, y).summary
-    assert summary.options["share"] is False and summary.options["shrink"] is False
-    assert "shared across time" in summary.lines["choice"]
+    chosen, shared = sg.fit(structure, y[:40]), sg.fit(structure, y[:40], share=True)
+    assert chosen.summary.options["share"] is False and chosen.summary.options["shrink"] is False
+    assert "changes from step to step" in chosen.summary.lines["regressions"]
+    assert (chosen.log_prob(y[40:]) > shared.log_prob(y[40:])).all()
+
+
+def test_shrinkage_stays_where_nearness_tells_the_dependence():
+    _, structure, y = simulate(10)
+    assert sg.fit(structure, y, share=False).summary.options["shrink"] is True
 
 
 def test_the_density_is_that_of_the_transform():
@@ -214,17 +234,9 @@ def test_tied_values_taken_as_a_density_keep_finite_scores():
     assert sg.fit(structure, tied[:20], marginal="identity").log_prob(tied[20:]).isfinite().all()
 
 
-def test_draws_keep_the_mean_of_all_the_rows_and_not_of_those_that_are_shared():
+def test_draws_keep_the_mean_of_the_data():
     _, structure, y = simulate(60, num_frames=20)
     field, z = sg.fit(structure, y, share=True), normals(50, 20, 24)
     # Mirrored noise cancels the error of the draws' own mean.
     draws = field.transform(torch.cat([z, -z]))
     assert (draws.mean(dim=(0, 1)) - y.mean(dim=(0, 1))).abs().max() < 0.03
-
-
-def test_rows_are_not_centred_where_that_would_blur_a_sharp_dependence():
-    _, structure, y = simulate(20, num_frames=20)
-    for frame in range(1, 20):
-        y[:, frame] = torch.cos(3 * y[:, frame - 1]) + 0.03 * y[:, frame]
-    field = sg.fit(structure, y, share=True, neighbors="upstream", marginal="identity")
-    assert not field.triangular.autoregression.recipe.centred

@@ -15,6 +15,7 @@ SITES = np.random.default_rng(0).random((PLACES, 2))
 DAYS = np.arange(TIMES, dtype=float)[:, None]
 COVARIANCE = covariance(SITES, TIMES, reach=0.8, memory=0.6)
 QUICK = {"share": True, "shrink": True}
+PER_VALUE = {"share": False, "shrink": True}
 
 
 def latent(count, seed=1):
@@ -44,11 +45,25 @@ def structure():
     return sg.build_structure(SITES, DAYS, scales=sg.Scales(0.8, 2.0), ordering="time", num_neighbors=12)
 
 
-@pytest.fixture(scope="module")
-def rain_field(structure):
+def fit_rain(structure, options):
     y = rain(latent(80))
     y[0, 0, y[0, 0] == 0] = -1e-6
-    return sg.fit(structure, with_gaps(y, 0.05), **QUICK)
+    return sg.fit(structure, with_gaps(y, 0.05), **options)
+
+
+@pytest.fixture(scope="module")
+def hurdle(structure):
+    return fit_rain(structure, QUICK)
+
+
+@pytest.fixture(scope="module")
+def censored(structure):
+    return fit_rain(structure, PER_VALUE)
+
+
+@pytest.fixture(params=["hurdle", "censored"])
+def rain_field(request):
+    return request.getfixturevalue(request.param)
 
 
 def test_rain_is_drawn_with_its_dry_patches_and_spells(rain_field):
@@ -61,11 +76,11 @@ def test_rain_is_drawn_with_its_dry_patches_and_spells(rain_field):
     assert np.quantile(drawn, 0.99) == pytest.approx(np.quantile(truth, 0.99), rel=0.2)
 
 
-def test_the_latent_values_behind_dry_days_are_recovered(rain_field):
+def test_the_latent_values_behind_dry_days_are_recovered(censored):
     truth = latent(80)
     dry = truth < 0
-    assert np.corrcoef(rain_field.y.numpy()[dry], truth[dry])[0, 1] > 0.3
-    assert lag_one(rain_field.y.numpy()) == pytest.approx(0.6, abs=0.05)
+    assert np.corrcoef(censored.y.numpy()[dry], truth[dry])[0, 1] > 0.3
+    assert lag_one(censored.y.numpy()) == pytest.approx(0.6, abs=0.05)
 
 
 def test_summary_reports_and_a_saved_model_draws_the_same(rain_field):
@@ -78,9 +93,9 @@ def test_summary_reports_and_a_saved_model_draws_the_same(rain_field):
     np.testing.assert_array_equal(draw(copy, 2), draw(rain_field, 2))
 
 
-def test_a_long_forecast_from_a_dry_past_starts_dry(rain_field):
+def test_a_long_forecast_from_a_dry_past_starts_dry(hurdle):
     noise = torch.randn(2, 64, 15, PLACES, generator=torch.Generator().manual_seed(0))
-    first, second = sg.forecast(rain_field, torch.zeros(TIMES + 2, PLACES), noise.unbind())
+    first, second = sg.forecast(hurdle, torch.zeros(TIMES + 2, PLACES), noise.unbind())
     assert (first[:, 0] == 0).float().mean() > 0.65
     assert (second == 0).float().mean() == pytest.approx(0.5, abs=0.1)
 
@@ -91,8 +106,9 @@ def test_rain_in_other_units_gives_the_same_model(structure):
     np.testing.assert_allclose(flux, millimetres, atol=0.02)
 
 
-def test_positive_data_keep_an_exact_density_near_the_true_one(structure):
-    field = sg.fit(structure, np.exp(latent(60)), **QUICK)
+@pytest.mark.parametrize("options", [QUICK, PER_VALUE])
+def test_positive_data_keep_an_exact_density_near_the_true_one(structure, options):
+    field = sg.fit(structure, np.exp(latent(60)), **options)
     held_out = latent(20, seed=7).reshape(20, -1)
     truth = torch.distributions.MultivariateNormal(torch.zeros(160).double(), torch.tensor(COVARIANCE))
     expected = truth.log_prob(torch.tensor(held_out)).mean() - held_out.sum(1).mean()
@@ -117,19 +133,29 @@ def test_gaps_are_filled_from_the_neighbours(structure, fixed_places):
         structure, truth = sg.build_structure(SITES), truth[:, ::5].reshape(-1, PLACES)
     y = with_gaps(truth, 0.15)
     given, gaps = y.copy(), np.isnan(y)
-    filled = sg.fit(structure, y).y.numpy()
+    filled = sg.fit(structure, y, share=False).y.numpy()
     np.testing.assert_array_equal(y, given)
     np.testing.assert_array_equal(filled[~gaps], truth[~gaps])
     # Independent draws would be off by 1.4.
     assert np.std((filled - truth)[gaps]) < 0.75
 
 
-def test_deserts_constants_and_copies_survive_censoring_and_gaps():
+def test_gaps_cost_shared_regressions_next_to_nothing(structure):
+    truth, held_out = 280 + latent(20), torch.tensor(280 + latent(20, seed=7))
+    y = with_gaps(truth, 0.15)
+    given = y.copy()
+    whole, gappy = (sg.fit(structure, values, **QUICK).log_prob(held_out).mean() for values in (truth, y))
+    np.testing.assert_array_equal(y, given)
+    assert (whole - gappy) / structure.size < 0.02
+
+
+@pytest.mark.parametrize("options", [QUICK, PER_VALUE])
+def test_deserts_constants_and_copies_survive_censoring_and_gaps(options):
     y = np.clip(0.5 + latent(12), 0, 1)
     y[..., 0], y[..., 1], y[..., 2], y[..., 4] = 0.0, 1.0, 0.25, y[..., 3]
     sites = SITES.copy()
     sites[4] = sites[3]
-    field = sg.fit(sg.build_structure(sites, DAYS, ordering="time"), with_gaps(y, 0.1), **QUICK)
+    field = sg.fit(sg.build_structure(sites, DAYS, ordering="time"), with_gaps(y, 0.1), **options)
     drawn = draw(field, 20)
     np.testing.assert_allclose(drawn[..., :3], np.broadcast_to([0, 1, 0.25], (20, TIMES, 3)), rtol=1e-12)
     np.testing.assert_array_equal(drawn[..., 3], drawn[..., 4])
@@ -145,8 +171,9 @@ def test_one_long_record_of_seasonal_rain():
     np.testing.assert_allclose(dry.mean((0, 2, 3)), (z < 0).reshape(-1, 2, 50, PLACES).mean((0, 2, 3)), atol=0.08)
 
 
-def test_a_place_without_any_value_is_named(structure):
+@pytest.mark.parametrize("options", [QUICK, PER_VALUE])
+def test_a_place_without_any_value_is_named(structure, options):
     y = latent(10)
     y[..., 5] = np.nan
     with pytest.raises(ValueError, match="Place 5"):
-        sg.fit(structure, y)
+        sg.fit(structure, y, **options)

@@ -1,24 +1,24 @@
-"""The default method, which chooses among its refinements on held-out members, and the Gaussian baseline."""
+"""The default method where each value has a regression of its own, and the Gaussian baseline."""
 
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
 
+from ...autoregression.recipe import Recipe
 from ...geometry import Structure
+from ..choice import prefers
 from ..estimate import Estimate
 from ..margins.climatology import describe_pooling
 from ..members import Members
 from ..options import Options
-from .candidate import Candidate, with_prior_mean
+from .candidate import Candidate
 from .matern import describe_matern
 from .prior_mean import PriorMean
 from .setting import Setting
 
+# One to hold out, and two to give each value a scale.
 _FEWEST_TO_HOLD_OUT = 3
-# Sharing also gives series of any length, so it is kept unless it costs this many nats per value.
-_SHARING_BONUS = 0.01
 
 
 def fit_gaussian(structure: Structure, members: Members, options: Options, backend: str) -> Estimate:
@@ -26,7 +26,7 @@ def fit_gaussian(structure: Structure, members: Members, options: Options, backe
     setting = Setting.prepare(structure, members, options)
     share = options.share is not False and options.can_share(setting.structure)
     process = PriorMean.fit(setting, by_band=False)
-    recipe = with_prior_mean(setting, setting.recipe(0 if share else None), process)
+    recipe = process.for_recipe(setting, setting.recipe(0 if share else None))
     # New members lie farther from a fitted mean than its own do.
     leverage = setting.pooling.leverage(members)
     units = replace(setting.units, scale=setting.units.scale * np.sqrt(1 + leverage))
@@ -35,31 +35,27 @@ def fit_gaussian(structure: Structure, members: Members, options: Options, backe
 
 
 def fit_auto(structure: Structure, members: Members, options: Options, backend: str) -> Estimate:
-    """Fit the candidates to most of the members, judge them on the others, and fit the best to all."""
+    """One regression for each value, shrunk toward kriging weights unless held-out members prefer it not to be."""
     setting = Setting.prepare(structure, members, options)
-    matern = None
+    matern, start, verdict = None, None, {}
     if options.shrink is not False and structure.space is not None:
-        matern = PriorMean.fit(setting, by_band=True).tuned(setting)
-    choices = _choices(setting, options, can_shrink=matern is not None)
-
-    (share, shrink), start, verdict = choices[0], None, {}
-    if len(choices) > 1 and len(members) >= _FEWEST_TO_HOLD_OUT:
+        matern = PriorMean.fit(setting, by_band=True)
+    if matern is not None and options.shrink is None and len(members) >= _FEWEST_TO_HOLD_OUT:
         training, held_out = members.split(len(members) - max(len(members) // 5, 1))
         trial = setting.with_members(training)
-        fitted = [Candidate.fit(trial, share, matern if shrink else None, backend) for share, shrink in choices]
-        scores = np.array([candidate.score(trial, held_out, backend) for candidate in fitted])
-        best = np.nan_to_num(scores - [_SHARING_BONUS * share for share, _ in choices], nan=np.inf).argmin()
-        (share, shrink), start = choices[best], fitted[best].optimum.point
-        gaps = ", ".join(
-            f"{_name(*choice)} {gap:+.3f}" for choice, gap in zip(choices, scores - scores[best], strict=True)
-        )
-        verdict = {"choice": f"nats per value on the last {len(held_out)} of the members, against the chosen: {gaps}"}
+        shrunk, free = (Candidate.fit(trial, prior_mean, backend) for prior_mean in (matern, None))
+        losses = [candidate.losses(trial, held_out, backend) for candidate in (shrunk, free)]
+        best = free if prefers(*losses) else shrunk
+        matern, start = best.prior_mean, best.optimum.point
+        gain = np.mean(losses[1] - losses[0])
+        verdict = {"choice": f"shrinking gains {gain:+.3f} nats per value on the last {len(held_out)} of the members"}
 
-    candidate = Candidate.fit(setting, share, matern if shrink else None, backend, start)
-    recipe, variant = candidate.recipe(setting, backend), candidate.variant
-    lines, chosen = _describe(setting, matern if shrink else None, share)
-    rows = f" on {len(recipe.shared_rows[0])} rows each" if recipe.shared_rows else ""
-    lines["regressions"] = _name(share, shrink).replace(" and", f"{rows}, and")
+    candidate, shrink = Candidate.fit(setting, matern, backend, start), matern is not None
+    variant = candidate.variant
+    recipe = Recipe(setting.structure, variant)
+    recipe = recipe if matern is None else matern.for_recipe(setting, recipe)
+    lines, chosen = _describe(setting, matern, share=False)
+    lines["regressions"] = f"one per value, and {'shrunk toward kriging weights' if shrink else 'not shrunk'}"
     lines["prior"] = (
         f"g = {variant.noise_spread:.2g}, linear amplitude {np.exp(float(variant.linear1)):.2g}, intercept integrated "
         f"out, variances level off; errors Student-t with {variant.tail_degrees:.1f} degrees of freedom"
@@ -67,21 +63,6 @@ def fit_auto(structure: Structure, members: Members, options: Options, backend: 
     return Estimate(
         recipe, setting.units, candidate.theta, candidate.optimum, lines | verdict, chosen | {"shrink": shrink}
     )
-
-
-def _choices(setting: Setting, options: Options, *, can_shrink: bool) -> list[tuple[bool, bool]]:
-    """The (share, shrink) pairs that are open, the one that needs the fewest members first."""
-    can_share = options.can_share(setting.structure)
-    # Two members centred at each time are mirror images, which a shared regression would take for an absence of noise.
-    order = (False, True) if len(setting.members) == 2 and not setting.pooling.is_pooled else (True, False)
-    shares = [share for share in order if options.share in (None, share) and (can_share or not share)]
-    shrinks = [shrink for shrink in (True, False) if options.shrink in (None, shrink) and (can_shrink or not shrink)]
-    # With the rows of all times to learn from, a shared regression loses nothing by a prior whose strength is learned.
-    return [pair for pair in product(shares, shrinks) if pair != (True, False) or shrinks == [False]]
-
-
-def _name(share: bool, shrink: bool) -> str:
-    return f"{'shared across time' if share else 'one per value'} and {'shrunk' if shrink else 'not shrunk'}"
 
 
 def _describe(setting: Setting, matern: PriorMean | None, share: bool) -> tuple[dict[str, str], dict[str, Any]]:

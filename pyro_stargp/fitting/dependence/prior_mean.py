@@ -1,50 +1,31 @@
-"""The linear predictor toward which a regression is shrunk.
-
-It starts as the Gaussian baseline's kriging weights. A shared regression has more rows than its cubic cost allows it to
-use; a linear regression, whose cost is linear in the rows, learns from those that are left over.
-"""
+"""The Gaussian baseline's kriging weights, which are also what a regression is shrunk toward."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..._progress import progress_bar
-from ...autoregression.linear import ridge
-from ...autoregression.recipe import Block
-from ...margins.standardization import Standardization
-from ...regression import Rows
-from ..members import Members
+from ...autoregression.recipe import Block, Recipe
 from ..optimize import Optimum
-from ..sample import compact
 from .matern import fit_matern, krige
-from .setting import SHARED_ROWS, Setting
+from .setting import Setting
 
-_TUNING_PLACES = 40
-_CHUNK = 1024
+# Regressions between two updates of the progress bar.
 _KRIGING_CHUNK = 256
+# Six parameters, fitted to scores of places at once, gain nothing from more rows than this.
 _MATERN_ROWS = 320
-_COARSEST_BAND = 40
-_BAND_GROWTH = 6
-_MOST_BANDS = 6
-# Prior standard deviations of the nearest neighbour's weight about its kriging weight; they halve by the 15th.
-_SPREADS = (0.05, 0.15, 0.45)
-_DECAY = 0.05
-# The kriging variance counts as this many rows.
-_PRIOR_ROWS = 4
+# Bands of 40, 240, 1,440, ... points: the first has enough for six parameters, and the last reaches a global grid.
+_COARSEST_BAND, _BAND_GROWTH, _MOST_BANDS = 40, 6, 6
 
 
 @dataclass(frozen=True, eq=False)
 class PriorMean:
-    """Gives regressions their prior mean, from Matérn parameters and, with a `spread`, from spare rows.
+    """Gives regressions their prior mean, from Matérn parameters.
 
     `bands` pairs the smallest spacing of each band of resolution, coarse to fine, with the band's Matérn fit.
     """
 
     bands: tuple[tuple[float, Optimum], ...]
-    spread: float | None = None
 
     @classmethod
     def fit(cls, setting: Setting, *, by_band: bool) -> "PriorMean":
@@ -73,8 +54,8 @@ class PriorMean:
         """The Matérn fit that serves most points."""
         return self.bands[-1][1]
 
-    def apply(self, setting: Setting, block: Block, frame: int) -> Block:
-        """The block of `frame` with its weights, and the variance that they leave in place of the spacing."""
+    def apply(self, setting: Setting, block: Block) -> Block:
+        """The block with its weights, and the variance that they leave in place of the spacing."""
         weights, variance, upper = np.empty(block.design.inputs.shape), np.empty(len(block.design)), np.inf
         device = setting.members.y.device
         with progress_bar("Kriging", len(variance)) as bar:
@@ -87,54 +68,16 @@ class PriorMean:
                     )
                     bar.update(len(part))
                 upper = lower
-        block = replace(block, weights=weights, spacing=variance)
-        spare = setting.spare_rows(block, frame)
-        return block if self.spread is None or spare is None else _update(setting, block, spare, self.spread)
+        return replace(block, weights=weights, spacing=variance)
 
-    def tuned(self, setting: Setting) -> "PriorMean":
-        """Choose the spread with which the spare rows of some shared regressions best predict their own."""
-        blocks = setting.recipe(SHARED_ROWS).blocks
-        positions, weight = setting.pick(blocks[-1], _TUNING_PLACES)
-        block, frame = blocks[-1].take(positions), len(blocks) - 1
-        spare = setting.spare_rows(block, frame)
-        if spare is None:
-            return self
-        kriged = self.apply(setting, block, frame)
-        rows = setting.gather(kriged, weight).rows()
-
-        def loss(spread: float) -> float:
-            weights = torch.as_tensor(_update(setting, kriged, spare, spread).weights, device=rows.device)
-            errors = rows[:, -1] - (weights[:, None] @ rows[:, :-1])[:, 0]
-            return float(weight @ (errors.square().mean(dim=1) + 1e-12).log().cpu().numpy())
-
-        return replace(self, spread=min(_SPREADS, key=loss))
-
-
-def _update(setting: Setting, block: Block, rows: Rows, spread: float) -> Block:
-    assert block.weights is not None
-    weights, variance = block.weights.copy(), block.spacing.copy()
-    # Regressions that are close in the table share most of their inputs.
-    by_target = np.argsort(block.design.targets)
-    parts = np.array_split(by_target, -(-len(by_target) // _CHUNK))
-    results = setting.members.map(partial(_regress, rows=rows, spread=spread), setting.units, map(block.take, parts))
-    with progress_bar("Linear regressions", len(by_target)) as bar:
-        for part, result in zip(parts, results, strict=True):
-            weights[part], variance[part] = result
-            bar.update(len(part))
-    return replace(block, weights=weights, spacing=variance)
-
-
-def _regress(
-    block: Block, members: Members, units: Standardization, *, rows: Rows, spread: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The block's weights, and the variance that they leave, once they have learned from `rows`."""
-    assert block.weights is not None
-    damping = spread * np.exp(-_DECAY * np.arange(block.design.num_inputs))
-    design, table = compact(block.design, rows, members, units)
-    mean, prior_sd = (_like(table, a) for a in (block.weights, damping / np.sqrt(block.spacing[:, None])))
-    fitted, misfit, _ = ridge(design, table, mean, prior_sd)
-    return fitted.cpu().numpy(), (misfit.cpu().numpy() + _PRIOR_ROWS * block.spacing) / (len(rows) + _PRIOR_ROWS)
-
-
-def _like(table: Tensor, values: np.ndarray) -> Tensor:
-    return torch.as_tensor(values, device=table.device)
+    def for_recipe(self, setting: Setting, recipe: Recipe) -> Recipe:
+        """Give all the regressions of a recipe their prior mean."""
+        if recipe.is_shared or not setting.stencils_repeat:
+            blocks = [self.apply(setting, block) for block in recipe.blocks]
+        else:
+            # The stencils repeat, and so do their kriging weights.
+            blocks = [self.apply(setting, block) for block in setting.recipe(0).blocks]
+            blocks += blocks[-1:] * (setting.members.num_frames - len(blocks))
+        weights = [block.weights for block in blocks if block.weights is not None]
+        joined = weights[0] if len(weights) == 1 else np.concatenate(weights)
+        return replace(recipe, weights=joined, variance=np.concatenate([block.spacing for block in blocks]))

@@ -9,22 +9,21 @@ from ...autoregression.recipe import Block, Recipe
 from ...geometry import Structure
 from ...geometry.stencils import has_even_steps, match_resolution, repeats_each_frame
 from ...margins.standardization import Standardization
-from ...regression import Rows
+from ..choice import prefers
 from ..margins.climatology import Pooling, choose_pooling, no_pooling, standardize
 from ..margins.redundancy import find_constants, find_copies
 from ..members import Members
 from ..options import Options
 from ..sample import Sample, evenly_spaced, stratified_positions
 
-# The most rows of a shared regression, whose cost is cubic in them.
-SHARED_ROWS = 160
-_FEWEST_SPARE_ROWS, _MOST_SPARE_ROWS = 40, 1000
+# Enough to choose among a few smooth curves in time, in a fraction of a second.
 _POOLING_VALUES = 200_000
+# Further steps back add next to nothing once three are known.
 MOST_LAGS = 3
-_COMPARED_PLACES = 100
+# Conditioning sets are compared at this many places, each with some ten rows for a weight.
+_COMPARED_PLACES, _COMPARED_ROWS = 100, 320
+# A prior so wide that ridge regression is least squares, yet copes with absent inputs.
 _VAGUE_SPREAD = 100.0
-# In nats per value. Upstream neighbours crowd out others, and make large fields slower to draw.
-_UPSTREAM_GAIN = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +65,7 @@ class Setting:
         if plain.num_rows(plain.num_lags or 0) < 2 * structure.num_neighbors:
             return plain
         upstream = given._matched("upstream")
-        return upstream if upstream._linear_loss() < plain._linear_loss() - _UPSTREAM_GAIN else plain
+        return upstream if prefers(plain._linear_losses(), upstream._linear_losses()) else plain
 
     def _matched(self, neighbors: str) -> "Setting":
         # One frame back does best where it fills the conditioning set; a few stations leave room for more.
@@ -75,14 +74,15 @@ class Setting:
         structure = match_resolution(self.structure, num_lags, upstream=neighbors == "upstream")
         return replace(self, structure=structure, neighbors=neighbors, num_lags=num_lags)
 
-    def _linear_loss(self) -> float:
-        """The log of the error that linear regressions on the conditioning sets leave, at some of the places."""
-        block = self.recipe(2 * SHARED_ROWS).blocks[-1]
+    def _linear_losses(self) -> np.ndarray:
+        """The loss of a linear regression on its conditioning set at some places, by generalised cross-validation."""
+        block = self.recipe(_COMPARED_ROWS).blocks[-1]
         positions, weight = self.pick(block, _COMPARED_PLACES)
         sample = self.gather(block.take(positions), weight)
         zero = sample.table.new_zeros(sample.block.design.inputs.shape)
-        _, misfit, _ = ridge(sample.block.design, sample.table, zero, zero + _VAGUE_SPREAD)
-        return float(np.average((misfit + 1e-12).log().cpu().numpy(), weights=weight)) / 2
+        _, misfit, fitted = ridge(sample.block.design, sample.table, zero, zero + _VAGUE_SPREAD)
+        losses = (misfit + 1e-12).log() / 2 - (1 - fitted / sample.table.shape[1]).log()
+        return losses.cpu().numpy() * weight / weight.mean()
 
     def with_members(self, members: Members) -> "Setting":
         """The same, with the means and scales of other members."""
@@ -112,16 +112,6 @@ class Setting:
         frames = range(self.num_lags + 1)
         rows = tuple(self.members.rows(evenly_spaced(self.num_rows(frame), count)) for frame in frames)
         return Recipe(self.structure, shared_rows=rows)
-
-    def spare_rows(self, block: Block, frame: int) -> Rows | None:
-        """Rows that the shared block of `frame` is not trained on, if there are enough to be of use."""
-        if block.rows is None or len(block.rows) == 0:
-            return None
-        total = self.num_rows(frame)
-        spare = np.setdiff1d(np.arange(total), evenly_spaced(total, len(block.rows)))
-        if len(spare) < _FEWEST_SPARE_ROWS:
-            return None
-        return self.members.rows(spare[evenly_spaced(len(spare), _MOST_SPARE_ROWS)])
 
     def pick(self, block: Block, size: int) -> tuple[np.ndarray, np.ndarray]:
         """A stratified sample of a block's regressions with their weights, avoiding targets that are ever constant."""

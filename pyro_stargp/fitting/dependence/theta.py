@@ -70,12 +70,6 @@ class Search:
             start[[0, 2]] = math.log(np.clip(left, 1e-8, 1.0)) - 1.5
         return start
 
-    def pack(self, theta: Hyperparameters) -> np.ndarray:
-        """The point of a search without `learn_variant` that stands for θ."""
-        point = theta.as_tensor().numpy()
-        point[[0, 2]] += np.exp(point[[1, 3]]) * self.log_typical_spacing
-        return point
-
     def unpack(self, point: Tensor) -> tuple[Tensor, Variant]:
         """θ (6,) and the variant at a point of the search."""
         noise, d2, nonlinear, sigma2, q, gamma = point[:6]

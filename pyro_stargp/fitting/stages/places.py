@@ -13,14 +13,12 @@ from ...margins.link import Link
 from ..margins.bounds import Bounds, LikelyBounds, check_bounds
 from ..margins.links import choose_link
 from ..margins.marginal_choice import MARGINALS
-from ..margins.redundancy import find_copies
+from ..margins.redundancy import find_copies, never_varies
 from ..margins.strays import without_strays
 from ..margins.survey import Survey
 from ..members import Members
 from .stencil import Sites
 
-# A place that stays on a bound this long is taken never to leave it.
-_CONVINCING_ROWS = 30
 # A link this much wider than the data is a logarithm to rounding.
 _LOGARITHMIC = 1e16
 
@@ -81,7 +79,7 @@ class Places:
         link = _link(source, float(lowest[count > 0].min()), float(highest[count > 0].max()))
         lowest, highest = (link.snap(torch.from_numpy(ends)).numpy() for ends in (lowest, highest))
         at_atom = link.limits.at_atom(torch.from_numpy(lowest)).numpy()
-        is_constant = (lowest == highest) & (count >= np.where(at_atom, _CONVINCING_ROWS, 2))
+        is_constant = never_varies(lowest, highest, count, at_atom)
         copies = find_copies(frame, source.members)
         copies = np.arange(len(count)) if copies is None else copies
         idle = is_constant | (count == 0) | (copies != np.arange(len(count)))
