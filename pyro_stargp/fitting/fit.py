@@ -102,8 +102,8 @@ def fit(
         return field
 
     options.check(method, structure, len(values))
-    if method == "auto":
-        options = replace(options, share=False)
+    could_share = method == "auto" and options.share is None and options.can_share(structure)
+    options = replace(options, share=False) if method == "auto" else options
     num_frames = sources[0].members.num_frames
 
     def fit_map(latent: Tensor, *, baseline: bool = False) -> TransportMap:
@@ -117,6 +117,8 @@ def fit(
         members = set_aside_strays(members, sources[0].bounds)
     choice = choose_marginal(members, sources[0].marginal, sources[0].bounds, as_published=method == "paper")
     latent, lines = complete(structure, members, choice, fit_map)
+    if could_share:
+        lines["sharing"] = "none, as the dependence changes from step to step; share=True gives series of any length"
     return in_data_units(fit_map(latent), choice, lines)
 
 

@@ -90,7 +90,7 @@ def test_sharing_is_given_up_where_the_dependence_changes_with_time():
     y *= torch.from_numpy(np.random.default_rng(0).choice([-1.0, 1.0], (10, 24)))
     chosen, shared = sg.fit(structure, y[:40]), sg.fit(structure, y[:40], share=True)
     assert chosen.summary.options["share"] is False and chosen.summary.options["shrink"] is False
-    assert "changes from step to step" in chosen.summary.lines["regressions"]
+    assert "changes from step to step" in chosen.summary.lines["sharing"]
     assert (chosen.log_prob(y[40:]) > shared.log_prob(y[40:])).all()
 
 

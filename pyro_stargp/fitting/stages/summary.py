@@ -72,6 +72,8 @@ def _describe_values(part: Standardized, model: StagedModel, record: Record) -> 
         lines["gaps"] = (
             f"{counts['missing']:,} values ({counts['missing'] / total:.1%}) are missing: drawn given the others"
         )
+    if counts["rounded"]:
+        lines["rounded"] = f"{counts['rounded']:,} of the values lie within rounding of a bound, and are put on it"
     if counts["strays"]:
         lines["strays"] = (
             f"{counts['strays']:,} of the values lie past a bound that the others respect, and are taken as missing"

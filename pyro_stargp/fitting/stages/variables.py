@@ -29,7 +29,7 @@ class Standardized:
         fit: How the margins were fitted.
         gaps: (sites, rows) which values are missing; None if none is.
         skipped: (sites, rows) which are missing or dictated; None if none is.
-        counts: How many values were "missing", "strays", "out of order", "at the lower atom" and "at the upper atom".
+        counts: How many values were "missing", "strays", "rounded", "out of order", and at each atom.
     """
 
     variable: Variable
@@ -46,15 +46,16 @@ def load(
     by_place = np.argsort(places.sites.places)
     parts = np.array_split(by_place, min(-(-len(by_place) * len(reader.record) // _READ_VALUES), len(by_place)))
     counts = reader.record.workspace.map(partial(_load, reader, number, source, places, floor), parts, "Reading")
-    return dict(zip(("missing", "strays", "out of order"), np.sum(counts, axis=0).tolist(), strict=True))
+    return dict(zip(("missing", "strays", "rounded", "out of order"), np.sum(counts, axis=0).tolist(), strict=True))
 
 
 def _load(
     reader: Reader, number: int, source: Source, places: Places, floor: tuple[Floor, Source] | None, sites: np.ndarray
 ) -> list[int]:
-    values = places.link.snap(torch.from_numpy(source.rows(places.sites.places[sites])))
+    given = torch.from_numpy(source.rows(places.sites.places[sites]))
+    values = places.link.snap(given)
     strays, broken = places.link.beyond(values), torch.zeros(1, dtype=torch.bool)
-    counts = [int(values.isnan().sum()), int(strays.sum())]
+    counts = [int(values.isnan().sum()), int(strays.sum()), int(((values - given).abs() > 0).sum())]
     if floor is not None:
         other = torch.from_numpy(floor[1].rows(places.sites.places[sites]))
         values, broken = floor[0].inverse(values, other)[0], values < other
@@ -101,7 +102,8 @@ def standardize(
 ) -> Standardized:
     """Replace a variable's values in the table by u, and by 0 or the lower atom where the time dictates them."""
     record, shape = reader.record, (len(places.sites), len(reader.record))
-    gaps = record.workspace.table(shape, bool) if any(counts.values()) else None
+    has_gaps = any(counts[name] for name in ("missing", "strays", "out of order"))
+    gaps = record.workspace.table(shape, bool) if has_gaps else None
     skipped = gaps if margin.schedule is None else record.workspace.table(shape, bool)
     loaded = replace(fit, table=record.workspace.snapshot(reader.values(number)), first=0)
     work = partial(_standardize, reader, number, loaded, margin, gaps, skipped)
