@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from ..io.calendars import DAY, add_months, add_seconds, date_parts, days_in_month, holds_dates
-from ..io.times import Clock, format_time
+from ..io.timing.calendars import DAY, add_months, add_seconds, date_parts, days_in_month, holds_dates
+from ..io.timing.times import Clock, format_time
 
 MONTH = 365.25 / 12 * DAY
 # Steps that differ by less are the same: 28 days against 31, or 360 against 365.

@@ -23,7 +23,7 @@ from ..io.machine import HERE, Machine
 from ..io.sizes import check_count, check_memory
 from ..io.writing import Piece, Several, chunk_sizes, without_dangling
 from ..margins.context import Context
-from .contexts import batched
+from .timing.contexts import batched
 
 PAST_DIM = "past"
 RUN = "given_member"

@@ -19,14 +19,14 @@ from ..io.members import Members
 from ..io.messages import count, listing, option
 from ..io.reading import read
 from ..io.sizes import check_count, check_memory, factor_budget
-from ..io.times import format_time
+from ..io.timing.times import format_time
 from ..io.training import Intake, load_tables, select_training_data
 from ..io.variables import join_layouts, sources_by_variable
 from ..margins.context import Context
-from .dating import training_calendar
 from .given.inputs import Inputs
 from .model_file import Model
 from .sources import names_of
+from .timing.dating import training_calendar
 
 ORDERINGS = ("time", "maximin")
 

@@ -11,21 +11,21 @@ import xarray as xr
 from .._warn import warn
 from ..io.axes import Axes, is_reference_time
 from ..io.decoding.missing import packings_of
-from ..io.gaps import with_absent_times
 from ..io.layout import DEFAULT_REPLICATE, Layout
 from ..io.members import BLOCK_START, MEMBER_START, SOURCE, Members, merge_starts
 from ..io.messages import count, listing
-from ..io.periods import is_longer
 from ..io.placing import from_the_start_of_a_cycle, warn_of_another_start
 from ..io.reading import Source, read, variable_of
 from ..io.records import split_record
 from ..io.sizes import check_memory
-from ..io.times import Clock, time_coordinate
+from ..io.timing.gaps import with_absent_times
+from ..io.timing.periods import is_longer
+from ..io.timing.times import Clock, time_coordinate
 from ..io.values import as_floats, check_values, label
 from ..io.variables import align_members, sources_by_variable
-from .dating import starts_elsewhere
-from .grids import grid_at
 from .model_file import Model
+from .timing.dating import starts_elsewhere
+from .timing.grids import grid_at
 
 Prepare = Callable[[xr.DataArray, Axes], xr.DataArray]
 

@@ -24,9 +24,9 @@ from ..io.tables.sheet import from_frame
 from ..io.tables.stations import Stations
 from ..io.tables.text import read_sheet
 from ..margins.context import Context
-from .contexts import each_member
 from .draws import Draws
 from .model_file import Model
+from .timing.contexts import each_member
 
 Places: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[str, Any] | str | os.PathLike
 

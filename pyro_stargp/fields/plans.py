@@ -12,20 +12,20 @@ from .._warn import warn
 from ..io.axes import Axes, is_reference_time
 from ..io.members import Members
 from ..io.messages import count, option
-from ..io.periods import positions_in, same_times
 from ..io.placing import last_block, place_past
 from ..io.reading import Source
 from ..io.sizes import MAX_DRAWS, MAX_STEPS, check_count
-from ..io.times import Clock, format_time, time_coordinate
-from .contexts import contexts_at, each_member, members_of, select_given
-from .dating import first_step
+from ..io.timing.periods import positions_in, same_times
+from ..io.timing.times import Clock, format_time, time_coordinate
 from .draws import PAST_DIM, Draws, choose_seed
 from .given.conserving import Conserving
 from .given.reading import Given
 from .given.series import Series
-from .grids import check_length, grid_at, series_grid
 from .held_out import HeldOut, check_spacing, read_held_out, set_strays_aside
 from .model_file import Model
+from .timing.contexts import contexts_at, each_member, members_of, select_given
+from .timing.dating import first_step
+from .timing.grids import check_length, grid_at, series_grid
 
 
 def plan_sample(model: Model, num_draws: int, seed: int | None, steps: int | None, given: Given | None) -> Draws:

@@ -11,10 +11,10 @@ from scipy.special import ndtri
 from ..inference import Score, score
 from ..io.reading import Source
 from ..margins.context import Context
-from .contexts import contexts_at, select_given
 from .given.reading import Given
 from .held_out import read_windows, set_strays_aside
 from .model_file import Model
+from .timing.contexts import contexts_at, select_given
 
 _BATCH_VALUES = 2**24  # scoring holds a handful of float64 copies of a batch
 _COUNTED_VALUES = 2**20  # few enough that their flags take no memory to speak of

@@ -8,7 +8,7 @@ from ..geometry import Scales
 from ..io.decoding.directions import Circle
 from ..io.layout import Layout
 from ..io.messages import count, listing
-from ..io.times import format_time
+from ..io.timing.times import format_time
 from .model_file import Model
 
 

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..io.axes import Axes
 from ..io.reading import Source
-from .contexts import batched, contexts_at, select_given
 from .given.reading import Given
-from .grids import series_grid
 from .held_out import read_held_out, read_windows
 from .model_file import Model
+from .timing.contexts import batched, contexts_at, select_given
+from .timing.grids import series_grid
 
 
 def to_tensor(model: Model, source: Source) -> Tensor:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import cf_xarray  # noqa: F401  (registers the .cf accessor)
 import xarray as xr
 
-from .calendars import holds_dates
 from .messages import listing, option
+from .timing.calendars import holds_dates
 
 _REPLICATE_NAMES = {
     *("member", "members", "member_id", "mem", "number", "realization", "realisation", "replicate", "rep", "run"),

@@ -15,7 +15,7 @@ from .decoding.units import factor_between
 from .messages import count, listing
 from .places import Cells
 from .reading import variable_of
-from .times import Clock, sort_times, time_coordinate
+from .timing.times import Clock, sort_times, time_coordinate
 from .values import check_units, label
 
 DEFAULT_REPLICATE = "member"

@@ -5,10 +5,10 @@ import xarray as xr
 
 from .._warn import warn
 from .axes import Axes
-from .calendars import DAY, holds_dates, phase_distance
 from .members import BLOCK_START, MEMBER_START, start_phases
 from .messages import count
-from .times import Clock, format_time, time_coordinate
+from .timing.calendars import DAY, holds_dates, phase_distance
+from .timing.times import Clock, format_time, time_coordinate
 from .training import Intake
 
 _SEASON_SLACK = 0.75  # months: monthly data that are off by one step are in another season

@@ -5,13 +5,13 @@ import xarray as xr
 
 from .._warn import warn
 from .axes import find_replicate_and_time
-from .calendars import DAY, holds_dates, is_leap_day
 from .decoding.dates import decode_dates
-from .gaps import with_absent_times
 from .members import BLOCK_START, MEMBER_START
 from .messages import count, listing, option
 from .sizes import check_count
-from .times import Clock, format_time, sort_times, time_coordinate
+from .timing.calendars import DAY, holds_dates, is_leap_day
+from .timing.gaps import with_absent_times
+from .timing.times import Clock, format_time, sort_times, time_coordinate
 
 _VALUES = "stargp_values"
 

@@ -11,7 +11,6 @@ from .._warn import warn
 from .axes import Axes, find_axes
 from .decoding.directions import Circle
 from .decoding.missing import VALID, packings_of
-from .gaps import with_absent_times
 from .layout import Layout, arrange
 from .machine import HERE, Machine
 from .members import BLOCK_START, EXPERIMENT, MEMBER_START, Members, merge_starts, start_phases
@@ -19,7 +18,8 @@ from .messages import NOTES, count, listing, notes_of, option
 from .reading import variable_of
 from .records import cut_blocks
 from .sizes import MAX_VALUES_PER_MEMBER, check_count, check_memory
-from .times import format_time, sort_times, time_coordinate
+from .timing.gaps import with_absent_times
+from .timing.times import format_time, sort_times, time_coordinate
 from .values import as_floats, check_values, check_varies, label
 from .variables import conform_variables, join_layouts
 

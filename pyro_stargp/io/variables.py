@@ -12,10 +12,10 @@ from .files.opening import open_dataset
 from .layout import Layout
 from .members import Members
 from .messages import count, listing
-from .periods import same_times
 from .places import Cells
 from .reading import expand_paths, variable_names, variable_of
-from .times import Clock, format_time
+from .timing.periods import same_times
+from .timing.times import Clock, format_time
 
 
 def sources_by_variable(source: Any, names: Sequence[str], *, may_lack: bool = False) -> dict[str, Any]:

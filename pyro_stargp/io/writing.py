@@ -14,12 +14,12 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from .calendars import holds_dates
 from .decoding.missing import VALID
 from .files.locks import XARRAY_TURN, netcdf_file, netcdf_turn
 from .files.opening import is_zarr_store
 from .reading import REFERENCES, referenced
 from .sizes import gigabytes
+from .timing.calendars import holds_dates
 
 Piece = tuple[tuple[slice, ...], Any]  # a region with its values: an array, or a list of them for several variables
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from pyro_stargp.io.times import Clock
+from pyro_stargp.io.timing.times import Clock
 from tests.fields.ensembles import assert_taken_in_alike, ensemble, quick_fit, take_in
 
 CALENDARS = ["standard", "proleptic_gregorian", "noleap", "all_leap", "360_day", "julian"]

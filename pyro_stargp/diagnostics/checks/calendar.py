@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from ...io.calendars import date_parts, holds_dates, year_fraction
-from ...io.times import Clock
+from ...io.timing.calendars import date_parts, holds_dates, year_fraction
+from ...io.timing.times import Clock
 
 DAY = 86400.0
 YEAR = 365.25 * DAY

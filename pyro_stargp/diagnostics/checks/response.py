@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from ...io.axes import Axes, find_replicate_and_time
-from ...io.calendars import holds_dates
-from ...io.times import time_coordinate
+from ...io.timing.calendars import holds_dates
+from ...io.timing.times import time_coordinate
 from ..labels import with_units
 from ..statistics import mean_present, ratio
 from .calendar import Groups, decimal_years

@@ -10,7 +10,7 @@ import xarray as xr
 from ...io.axes import Axes, find_axes
 from ...io.layout import arrange
 from ...io.messages import listing
-from ...io.times import sort_times, time_coordinate
+from ...io.timing.times import sort_times, time_coordinate
 
 Labelled = xr.DataArray | xr.Dataset
 

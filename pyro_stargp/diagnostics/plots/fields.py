@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ...io.axes import Axes, find_axes
 from ...io.layout import arrange
-from ...io.times import format_time, time_coordinate
+from ...io.timing.times import format_time, time_coordinate
 from ..labels import units_of, with_units
 from ..style import DATA, DRAWS, WIDTH, literal, new_figure
 from .maps import Map, color_scale

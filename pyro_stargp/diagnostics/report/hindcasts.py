@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ...fields import Emulator
 from ...fields.draws import PAST_DIM
-from ...io.times import time_coordinate
+from ...io.timing.times import time_coordinate
 from ..checks import Comparison
 from ..checks.calendar import Calendar
 from ..checks.findings import Finding, judge, margin_of

@@ -11,8 +11,8 @@ from ...downscaling.plan import Downscaling, Matched
 from ...downscaling.source import Table
 from ...io.layout import Layout
 from ...io.messages import option
-from ...io.periods import is_longer
 from ...io.reading import UNNAMED
+from ...io.timing.periods import is_longer
 from ...margins.context import Context
 from .series import Kind, Series
 

@@ -14,7 +14,7 @@ from ...io.layout import Layout
 from ...io.machine import HERE, Machine
 from ...io.members import Members
 from ...io.messages import listing, option
-from ...io.times import Clock
+from ...io.timing.times import Clock
 from ...margins.context import Context
 from .coarse import as_tables, coarse_among, pick_coarse, with_predictors
 from .covariates import UNNAMED, Covariate

@@ -13,14 +13,14 @@ import xarray as xr
 
 from ...io.axes import find_places, find_replicate_and_time, is_member_label
 from ...io.files.opening import open_dataset
-from ...io.gaps import with_absent_times
 from ...io.layout import Layout, arrange
 from ...io.members import EXPERIMENT, Members
 from ...io.messages import listing, option
-from ...io.periods import pace_of, with_dated_years
 from ...io.reading import expand_paths, read, variable_names, variable_of
 from ...io.tables import is_table, read_table
-from ...io.times import sort_times
+from ...io.timing.gaps import with_absent_times
+from ...io.timing.periods import pace_of, with_dated_years
+from ...io.timing.times import sort_times
 from ...io.values import as_floats
 from .series import Series
 

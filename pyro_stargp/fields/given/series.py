@@ -10,8 +10,8 @@ from ...io.axes import Axes
 from ...io.layout import Layout
 from ...io.members import SOURCE, Members
 from ...io.messages import count, listing
-from ...io.periods import is_calendar_step, is_longer, positions_in, times_within
-from ...io.times import Clock, format_time
+from ...io.timing.periods import is_calendar_step, is_longer, positions_in, times_within
+from ...io.timing.times import Clock, format_time
 
 
 class Kind(Enum):

@@ -7,16 +7,16 @@ import numpy as np
 import xarray as xr
 
 from ..._warn import warn
+from ...io.areas import areas_of
 from ...io.axes import Axes
-from ...io.calendars import date_parts, holds_dates
 from ...io.decoding.units import same_units
 from ...io.layout import Layout, gather
 from ...io.machine import HERE, Machine
 from ...io.members import EXPERIMENT, SOURCE, Members
 from ...io.messages import count, option
-from ...io.periods import with_dated_years
-from ...io.times import Clock
-from ..areas import areas_of
+from ...io.timing.calendars import date_parts, holds_dates
+from ...io.timing.periods import with_dated_years
+from ...io.timing.times import Clock
 from .series import Series
 
 NAME = "warming"

@@ -12,16 +12,16 @@ from torch import Tensor
 from ..._warn import warn
 from ...inference import condition
 from ...io.members import Members
-from ...io.periods import steps_to, times_within
 from ...io.sizes import check_memory
-from ...io.times import Clock, format_time
-from ..contexts import contexts_at, select_given
+from ...io.timing.periods import steps_to, times_within
+from ...io.timing.times import Clock, format_time
 from ..draws import Draws
 from ..given.conserving import Conserving
 from ..given.reading import Given
-from ..grids import check_length, grid_at
 from ..model_file import Model
 from ..plans import make_draws
+from ..timing.contexts import contexts_at, select_given
+from ..timing.grids import check_length, grid_at
 from .reading import Noise, Observed, read_observations
 
 

@@ -7,11 +7,11 @@ from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
 from ...geometry import sphere_coordinates
+from ...io.areas import areas_of
 from ...io.axes import Axes
 from ...io.layout import Layout
 from ...io.messages import listing
 from ...io.places import Cells
-from ..areas import areas_of
 
 # The places among which the corners of the triangle around a point are sought.
 _CANDIDATES = 12

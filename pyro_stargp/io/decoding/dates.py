@@ -9,8 +9,17 @@ import pandas as pd
 import xarray as xr
 
 from ..axes import is_time_name
-from ..calendars import DAY, DateParts, add_months, add_seconds, calendar_named, days_in_month, holds_dates, make_dates
 from ..messages import with_note
+from ..timing.calendars import (
+    DAY,
+    DateParts,
+    add_months,
+    add_seconds,
+    calendar_named,
+    days_in_month,
+    holds_dates,
+    make_dates,
+)
 from .units import seconds_in
 
 _ISO = re.compile(

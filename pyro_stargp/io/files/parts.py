@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..axes import is_reference_time
 from ..messages import listing
-from ..times import Clock, format_time, time_coordinate
+from ..timing.times import Clock, format_time, time_coordinate
 
 # The attributes of CMIP6, CORDEX and CMIP5, and of our own draws.
 _VARIANT = ("variant_label", "driving_variant_label", "driving_model_ensemble_member", "ensemble_member")

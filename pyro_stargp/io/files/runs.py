@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..calendars import holds_dates, phase_distance, year_fraction
 from ..messages import count, listing
+from ..timing.calendars import holds_dates, phase_distance, year_fraction
 from .parts import Part, concatenate
 
 _BY_HAND = "or join them with xarray and pass the array"

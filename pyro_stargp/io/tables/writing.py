@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ..axes import find_axes
-from ..times import holds_dates, time_coordinate
+from ..timing.times import holds_dates, time_coordinate
 from ..writing import atomic
 from .form import MEMBER, PAST, STATION, TIME, Form
 from .sheet import FORMULA_STARTS

@@ -3,12 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from ..io.calendars import DAY, date_parts, holds_dates
-from ..io.layout import Layout
-from ..io.messages import option
-from ..io.periods import same_times, steps_to
-from ..io.sizes import MAX_STEPS, check_count
-from ..io.times import Clock, time_coordinate
+from ...io.layout import Layout
+from ...io.messages import option
+from ...io.sizes import MAX_STEPS, check_count
+from ...io.timing.calendars import DAY, date_parts, holds_dates
+from ...io.timing.periods import same_times, steps_to
+from ...io.timing.times import Clock, time_coordinate
 
 
 def grid_at(layout: Layout, values: np.ndarray, like: xr.DataArray | None = None, start: int = 0) -> xr.Dataset:

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._warn import warn
-from ..io.calendars import DAY, holds_dates, phase_distance
-from ..io.messages import count
-from ..io.periods import steps_to
-from ..io.times import Clock, format_time
-from ..io.training import Intake
-from ..margins.context import Calendar
-from .model_file import Model
+from ..._warn import warn
+from ...io.messages import count
+from ...io.timing.calendars import DAY, holds_dates, phase_distance
+from ...io.timing.periods import steps_to
+from ...io.timing.times import Clock, format_time
+from ...io.training import Intake
+from ...margins.context import Calendar
+from ..model_file import Model
 
 # In years. Monthly data that are off by one step are in another season, and lagged starts are not.
 _SAME_SEASON = 0.75 / 12

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..geometry import sphere_coordinates
-from ..io.layout import Layout
-from ..io.places import Cells
+from .layout import Layout
+from .places import Cells
 
 # A cell of a mesh has about this many neighbours at one spacing.
 _NEIGHBORS = 4

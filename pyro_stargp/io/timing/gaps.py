@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from ..messages import count, listing
 from .calendars import DAY, holds_dates, phase_distance
-from .messages import count, listing
 from .times import Clock, format_time, time_coordinate
 
 _YEAR = 366 * DAY

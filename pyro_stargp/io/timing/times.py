@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..decoding.units import seconds_in
+from ..messages import listing, option
 from .calendars import (
     add_months,
     add_seconds,
@@ -19,8 +21,6 @@ from .calendars import (
     seconds_without_leap_days,
     year_fraction,
 )
-from .decoding.units import seconds_in
-from .messages import listing, option
 
 _DAY = 86400.0
 _MONTH = 365.25 / 12 * _DAY

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._warn import warn
-from ..io.members import Members
-from ..io.messages import option
-from ..io.times import Clock, format_time
-from ..margins.context import Calendar, Context
+from ..._warn import warn
+from ...io.members import Members
+from ...io.messages import option
+from ...io.timing.times import Clock, format_time
+from ...margins.context import Calendar, Context
+from ..given.reading import Given, read_given
+from ..given.series import Series
+from ..model_file import Model
 from .dating import calendar_at, first_step, starts_elsewhere, warn_of_unseen_times
-from .given.reading import Given, read_given
-from .given.series import Series
-from .model_file import Model
 
 
 def select_given(model: Model, given: Given | None, data: tuple[np.ndarray, Members] | None = None) -> list[Series]:

@@ -1,0 +1,1 @@
+"""Time axes of any calendar: their dates, steps, gaps and periods."""
