@@ -1,6 +1,13 @@
 """What the benchmarks share: a line of their output, and the real data."""
 
+import resource
+import sys
+
 import xarray as xr
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
 
 
 def show(label, figure, target="", met=None):

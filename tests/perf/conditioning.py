@@ -3,14 +3,15 @@
 python -m tests.perf.conditioning [--data DIR] [--release DIR] [--only stations million nuts counts] [--members K]
 
 `--release` is a checkout of the first release, which then conditions on the same stations: 100 s for each member.
+`nuts` takes up to 20,000 gradients, which is several minutes.
 """
 
 import argparse
 import json
 import os
-import resource
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -27,7 +28,7 @@ from pyro.ops.stats import split_gelman_rubin
 from scipy import sparse
 
 import pyro_stargp as sg
-from tests.perf.common import load_task, show
+from tests.perf.common import load_task, peak_gigabytes, show
 
 NOISE = 0.3
 
@@ -69,9 +70,20 @@ def stations(arguments):
     show("error elsewhere", f"{error:.3f}", f"below gaussian, {baseline:.3f}", error < baseline)
     show("90% intervals cover", f"{coverage.mean():.1%}", "85 to 95%", 0.85 <= coverage.mean() <= 0.95)
     if arguments.release:
-        command = [sys.executable, __file__, "--data", arguments.data.resolve(), "--members", str(arguments.members)]
-        environment = os.environ | {"PYTHONPATH": str(arguments.release.resolve())}
-        output = subprocess.run([*command, "--raw"], env=environment, capture_output=True, check=True).stdout
+        command = [
+            sys.executable,
+            "-Pm",
+            "tests.perf.conditioning",
+            "--data",
+            arguments.data.resolve(),
+            "--members",
+            str(arguments.members),
+        ]
+        with tempfile.TemporaryDirectory() as folder:  # The release's package, beside these benchmarks.
+            Path(folder, "pyro_stargp").symlink_to(arguments.release.resolve() / "pyro_stargp")
+            Path(folder, "tests").symlink_to(Path(__file__).resolve().parents[1])
+            environment = os.environ | {"PYTHONPATH": folder}
+            output = subprocess.run([*command, "--raw"], env=environment, stdout=subprocess.PIPE, check=True).stdout
         old_errors, _, old_seconds = np.transpose(json.loads(output))
         ratio = np.median(old_seconds) / np.median(seconds)
         error, old = (np.sqrt(values[: len(old_errors)].mean()) for values in (errors, old_errors))
@@ -99,7 +111,7 @@ def million(_):
     draws = sg.condition(field, seen, operator=operator, noise=NOISE, num_draws=8).numpy().reshape(8, -1)
     print("8 draws of 1,000,000 values, given 200 stations between the cells on 100 days")
     show("processor seconds", f"{time.process_time() - start:.0f}")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    peak = peak_gigabytes()
     show("peak memory", f"{peak:.2f} GB", "4 GB", peak <= 4)
     ratio = np.sqrt(draws.var(axis=0, ddof=1).mean() * (1 + 1 / 8) / np.mean((draws.mean(axis=0) - truth) ** 2))
     show("spread over error", f"{ratio:.3f}", "0.95 to 1.05", 0.95 < ratio < 1.05)
@@ -123,14 +135,14 @@ def nuts(arguments):
     whitened = pyro.poutine.reparam(model, {"x": sg.ConditionReparam(field, seen, operator=operator, noise=NOISE)})
     chains = []
     for _ in range(2):
-        mcmc = MCMC(NUTS(whitened, adapt_mass_matrix=False, max_tree_depth=5), 200, 40, disable_progbar=True)
+        mcmc = MCMC(NUTS(whitened, adapt_mass_matrix=False, max_tree_depth=5), 250, 40, disable_progbar=True)
         mcmc.run()
         chains.append(mcmc.get_samples()["x_white"])
     cost = (time.process_time() - start) / gradient
     fields = torch.stack([Predictive(whitened, {"x_white": white}, return_sites=["x"])()["x"] for white in chains])
-    r_hat = split_gelman_rubin(fields).max()
-    print(f"NUTS on {field.event_shape.numel():,} latent values and 15 stations between the cells, two chains of 200")
-    show("largest r-hat", f"{r_hat:.3f}", "below 1.05", r_hat < 1.05)
+    r_hat = split_gelman_rubin(fields)
+    print(f"NUTS on {field.event_shape.numel():,} latent values and 15 stations between the cells, two chains of 250")
+    show("r-hat: median, largest", f"{r_hat.median():.3f}, {r_hat.max():.3f}", "below 1.05", r_hat.max() < 1.05)
     show("time, in plain gradients", f"{cost:,.0f} of {1e3 * gradient:.1f} ms", "20,000", cost <= 20_000)
 
 
