@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Structure
-from .guards import is_in_torch_func
+from .guards import is_in_torch_func, refuse_mps
 from .hyperparameters import Hyperparameters
 
 BACKENDS = ("auto", "simd", "torch")
@@ -24,6 +24,7 @@ def as_values(values: Tensor | np.ndarray, name: str) -> Tensor:
             raise ValueError(f"{name} has dtype {array.dtype}; pass real numbers.")
         shareable = array.flags.writeable and array.dtype.isnative and min(array.strides, default=0) >= 0
         values = torch.from_numpy(array if shareable else array.astype(array.dtype.newbyteorder("="), order="C"))
+    refuse_mps(values.device)
     if values.is_complex():
         raise ValueError(f"{name} has dtype {values.dtype}; pass real numbers.")
     return values if values.is_floating_point() else values.double()

@@ -62,6 +62,12 @@ def refuse_mask_within_event(batch_shape: torch.Size, event_shape: torch.Size) -
                 )
 
 
+def refuse_mps(device: torch.device | str | None) -> None:
+    """Refuse the one kind of device that has no float64."""
+    if str(device).partition(":")[0] == "mps":
+        raise ValueError("Apple's MPS has no float64, in which all maps compute; keep them on the CPU.")
+
+
 def refuse_tracing() -> None:
     """Refuse `torch.jit.trace`, which would record the results of compiled code as constants."""
     if torch.jit.is_tracing():

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .batching import broadcast_shapes
+from .guards import refuse_mps
 
 # The mean and standard deviation of each hyperparameter's normal prior.
 _PRIOR = {"d1": (-1, 2), "d2": (0, 1), "sigma1": (-2, 3), "sigma2": (0, 1), "q": (-1, 1), "gamma": (0, 1.5)}
@@ -81,6 +82,7 @@ class Hyperparameters:
         values = self.as_dict().values()
         if device is None:
             device = next((value.device for value in values if isinstance(value, Tensor)), "cpu")
+        refuse_mps(device)
         options: dict[str, Any] = {"dtype": torch.float64, "device": device}
         # A number is filled in on the device, which unlike a copy does not wait for it.
         tensors = [v.to(**options) if isinstance(v, Tensor) else torch.full((), float(v), **options) for v in values]
@@ -105,7 +107,7 @@ def sample_hyperparameters(prefix: str = "", *, device: torch.device | str | Non
 
     Args:
         prefix: Put before each site's name, for models with several maps.
-        device: Where to draw.
+        device: Where to draw. It must have float64, which Apple's MPS lacks.
 
     Example:
         >>> with pyro.plate("maps", 3):
@@ -113,6 +115,7 @@ def sample_hyperparameters(prefix: str = "", *, device: torch.device | str | Non
         >>> theta.batch_shape
         torch.Size([3])
     """
+    refuse_mps(device)
     parameters = torch.tensor(list(_PRIOR.values()), dtype=torch.float64, device=device)
     priors = {name: dist.Normal(mean, sd) for name, (mean, sd) in zip(_PRIOR, parameters, strict=True)}
     return Hyperparameters(**{name: pyro.sample(prefix + name, prior) for name, prior in priors.items()})

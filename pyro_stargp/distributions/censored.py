@@ -185,7 +185,7 @@ class CensoredMap(Opaque):
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | None = None, *, backend: str | None = None
     ) -> "CensoredMap":
-        """The same distribution on another device, drawing in another dtype, or on another engine."""
+        """The same distribution on another device (not MPS, which lacks float64), in another dtype or engine."""
         return self._with(self.latent.to(device, dtype, backend=backend))
 
     def __repr__(self) -> str:

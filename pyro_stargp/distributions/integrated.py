@@ -152,10 +152,12 @@ class IntegratedTransportMap(Opaque):
         return expanded
 
     def to(
-        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
+        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None, *, backend: str | None = None
     ) -> "IntegratedTransportMap":
-        """The same distribution, drawing on another device or in another dtype."""
+        """The same distribution on another device (not MPS, which lacks float64), in another dtype or engine."""
+        checks.check_engine(backend or "auto")
         moved = copy.copy(self)
+        moved.backend = backend or self.backend
         moved.theta = Hyperparameters.from_tensor(self.theta.as_tensor(device).to(dtype or self._dtype))
         return moved
 

@@ -285,7 +285,8 @@ class TransportMap(dist.TransformedDistribution):
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | None = None, *, backend: str | None = None
     ) -> "TransportMap":
-        """The same distribution on another device, drawing in another dtype, or on another engine."""
+        """The same distribution on another device (not MPS, which lacks float64), in another dtype or engine."""
+        guards.refuse_mps(device)
         checks.check_engine(backend or "auto")
         triangular = self.triangular.to(device, dtype, backend)
         movable = device is not None and hasattr(self.marginal, "to")

@@ -17,6 +17,7 @@ from .._progress import progress_bar
 from .._threads import serial_libraries
 from .._warn import warn
 from ..autoregression.transform import AutoregressiveTransform
+from ..distributions import CensoredMap, TransportMap
 from ..distributions.censored import split_limits
 from ..io.layout import Layout
 from ..io.machine import HERE, Machine
@@ -64,7 +65,7 @@ class Draws:
         machine: Who draws them.
     """
 
-    field: Any
+    field: TransportMap | CensoredMap
     layout: Layout
     grid: xr.Dataset
     num_draws: int

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from ..distributions import CensoredMap, TransportMap
 from ..geometry import Scales
 from ..io.tables import TableOptions
 from . import tensors
@@ -359,12 +360,14 @@ class Emulator:
         return tensors.from_tensor(self._model, values)
 
     @_working
-    def distribution_at(self, data: Data, *, given: Given | None = None, **table: Unpack[TableOptions]) -> Any:
+    def distribution_at(
+        self, data: Data, *, given: Given | None = None, **table: Unpack[TableOptions]
+    ) -> TransportMap | CensoredMap:
         """Return the Pyro distribution over the times of other data, under which `to_tensor(data)` has its score."""
         return tensors.distribution_at(self._model, self._source(data, **table), given)
 
     @property
-    def distribution(self) -> Any:
+    def distribution(self) -> TransportMap | CensoredMap:
         """The Pyro distribution over the training window: (times, `places`), and then any variables."""
         return self._model.field
 

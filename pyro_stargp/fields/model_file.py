@@ -15,6 +15,7 @@ import xarray as xr
 
 from .._version import __version__
 from ..autoregression.stages.transform import StagedTransform
+from ..distributions import CensoredMap, TransportMap
 from ..distributions.censored import split_limits
 from ..distributions.state import from_state, to_state
 from ..geometry import Scales
@@ -40,7 +41,7 @@ _CHUNK_VALUES = 2**20
 class Model:
     """Everything that an emulator consists of."""
 
-    field: Any
+    field: TransportMap | CensoredMap
     layout: Layout
     table: np.ndarray  # the training data as given, gaps included; a stand-in unless `has_data`
     intake: Intake

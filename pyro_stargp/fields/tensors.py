@@ -7,6 +7,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from ..distributions import CensoredMap, TransportMap
 from ..io.axes import Axes
 from ..io.reading import Source
 from .given.reading import Given
@@ -37,7 +38,7 @@ def from_tensor(model: Model, values: Tensor | np.ndarray) -> Any:
     return labelled if table.ndim > rank else labelled.isel({layout.replicate: 0}, drop=True)
 
 
-def distribution_at(model: Model, source: Source, given: Given | None) -> Any:
+def distribution_at(model: Model, source: Source, given: Given | None) -> TransportMap | CensoredMap:
     """Return the distribution over the times of some data."""
     held_out, _ = read_windows(source, model)
     contexts = contexts_at(model, held_out.members, select_given(model, given, (held_out.table, held_out.members)))
