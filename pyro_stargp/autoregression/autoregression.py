@@ -57,7 +57,8 @@ class Autoregression:
     def with_parts(self, **changes: Any) -> "Autoregression":
         """The same recipe with another `theta`, `y` or `backend`. The tables of unchanged data are shared."""
         parts = {"theta": self.theta, "y": self.y, "backend": self.backend, "memory_budget": self.memory_budget}
-        changed = Autoregression(self.recipe, self.standardization, **(parts | changes))
+        changes = parts | changes
+        changed = Autoregression(self.recipe, self.standardization, **changes)
         if changed.y is self.y:
             self._forget_old_data()
             changed._tables, changed._data_version = self._tables, self._data_version

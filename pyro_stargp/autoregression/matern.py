@@ -142,7 +142,8 @@ class _Bessel(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return -grad * _scaled_bessel(*ctx.saved_tensors, ctx.nu, ctx.nu - 1).nan_to_num(0.0, 0.0), None
+        (x,) = ctx.saved_tensors
+        return -grad * _scaled_bessel(x, ctx.nu, ctx.nu - 1).nan_to_num(0.0, 0.0), None
 
 
 def _scaled_bessel(x: Tensor, nu: float, order: float) -> Tensor:

@@ -31,7 +31,7 @@ class Block:
     @property
     def has_inputs(self) -> np.ndarray:
         """Which regressions read anything."""
-        return (self.design.inputs[:, :1] >= 0).any(axis=1)
+        return np.asarray((self.design.inputs[:, :1] >= 0).any(axis=1))
 
     def take(self, index: np.ndarray) -> "Block":
         """Some of the regressions."""

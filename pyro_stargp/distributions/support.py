@@ -42,7 +42,7 @@ class FromStandardized(Transform):
         self.domain, self.codomain = constraints.independent(constraints.real, support.event_dim), support
 
     def with_cache(self, cache_size: int = 1) -> Self:
-        return type(self)(self.codomain, cache_size)
+        return type(self)(FieldSupport(self.triangular, self.marginal), cache_size)
 
     def _call(self, u: Tensor) -> Tensor:
         latent = self.triangular.unstandardize(u)
@@ -67,7 +67,7 @@ class FromModelled(Transform):
         self._positions = torch.from_numpy(np.flatnonzero(support.triangular.modelled))
 
     def with_cache(self, cache_size: int = 1) -> Self:
-        return type(self)(self.codomain, cache_size)
+        return type(self)(FieldSupport(self.triangular, self.marginal), cache_size)
 
     def _call(self, u: Tensor) -> Tensor:
         return self._whole(self._spread(u))

@@ -15,7 +15,7 @@ import xarray as xr
 
 from .._version import __version__
 from ..autoregression.stages.transform import StagedTransform
-from ..distributions import CensoredMap, TransportMap
+from ..distributions import CensoredMap, FitSummary, TransportMap
 from ..distributions.censored import split_limits
 from ..distributions.state import from_state, to_state
 from ..geometry import Scales
@@ -56,6 +56,11 @@ class Model:
         """The map, if it takes season and hour from the dates; None for one that knows only positions in its window."""
         triangular = split_limits(self.field)[0].triangular
         return triangular if isinstance(triangular, StagedTransform) else None
+
+    @property
+    def summary(self) -> FitSummary:
+        assert self.field.summary is not None  # An emulator's distribution comes from `fit`.
+        return self.field.summary
 
     @property
     def device(self) -> torch.device:

@@ -93,7 +93,7 @@ def plan_forecast(
 def make_draws(model: Model, kind: str, grid: xr.Dataset, num_draws: int, seed: int | None) -> Draws:
     """Return the plan of plain draws on a grid, whose attributes then say how they came about."""
     seed, num_draws = choose_seed(seed), check_count("the number of draws", num_draws, most=MAX_DRAWS)
-    summary = model.field.summary
+    summary = model.summary
     options = {"method": summary.method, "ordering": model.field.structure.ordering, "block": model.intake.block}
     options |= {"members": len(model.table)} | summary.options
     history = f"{kind} by pyro-stargp {__version__}, seed {seed}: emulated values, not the source's own"

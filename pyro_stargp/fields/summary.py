@@ -41,7 +41,7 @@ def summarize(model: Model) -> str:
     if intake.missing:
         lines["fill values"] = f"{listing(f'{value:.7g}' for value in intake.missing)}, read as missing"
     lines |= {"scales": _describe_scales(layout, model.scales), "ordering": str(field.structure.ordering)}
-    lines |= field.summary.lines
+    lines |= model.summary.lines
     width = max(map(len, lines)) + 2
     return "\n".join(f"{label + ':':<{width}}{text}" for label, text in lines.items())
 

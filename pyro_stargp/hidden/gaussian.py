@@ -78,7 +78,7 @@ def _whitening_matrix(
 ) -> sparse.csc_array:
     """Built by rows of one length, in which an absent input is a zero: lists of coordinates would take gigabytes."""
     count, width = len(targets), inputs.shape[1] + 1
-    index = np.int32 if count * width < 2**31 else np.int64
+    index: type[np.signedinteger] = np.int32 if count * width < 2**31 else np.int64
     columns, entries = np.empty((count, width), index), np.empty((count, width))
     columns[:, 0], columns[:, 1:] = targets, inputs
     entries[:, 0], entries[:, 1:] = -1.0, weights

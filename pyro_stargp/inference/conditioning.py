@@ -89,10 +89,10 @@ def condition(
             draws[part] = latent.fields(data)
             bar.update(part.stop - start)
 
-    if (count := np.count_nonzero(missed)) > 0:
+    if num_missed := np.count_nonzero(missed):
         warn(
-            f"The draws miss {count:,} exact observations, by up to {np.max(missed):.3g}: these contradict one another "
-            "or the field's bounds, or are too hard to meet. Check them, or give them some noise."
+            f"The draws miss {num_missed:,} exact observations, by up to {np.max(missed):.3g}: these contradict "
+            "one another or the field's bounds, or are too hard to meet. Check them, or give them some noise."
         )
     if refine and np.median(turned) < 1:
         warn(f"The sampler mixed poorly, so refine={refine} left the draws approximate; ask for more transitions.")

@@ -145,7 +145,12 @@ class _ToField(Transform):
         super().__init__(cache_size=1)
         self._whitening, self._from_modelled = whitening, from_modelled.with_cache()
         self.codomain = from_modelled.codomain
-        self.forward_shape, self.inverse_shape = from_modelled.forward_shape, from_modelled.inverse_shape
+
+    def forward_shape(self, shape: torch.Size) -> torch.Size:
+        return self._from_modelled.forward_shape(shape)
+
+    def inverse_shape(self, shape: torch.Size) -> torch.Size:
+        return self._from_modelled.inverse_shape(shape)
 
     def _call(self, white: Tensor) -> Tensor:
         deviation = _Product.apply(white, self._whitening.colour, False)

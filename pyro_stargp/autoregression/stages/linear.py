@@ -12,7 +12,9 @@ from .slots import FIRST_GIVEN, earlier_rows
 _FARTHEST = 6.0
 
 
-def linearize(model: StagedModel, stretch: Stretch, state: np.ndarray) -> tuple[np.ndarray, ...]:
+def linearize(
+    model: StagedModel, stretch: Stretch, state: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The targets, inputs, weights, offsets and standard deviations of a `LinearMap`, given the state before it.
 
     The linear weights are those of normal scores and given values alone; means and running means have none.

@@ -103,6 +103,7 @@ class Evaluation:
         """Every check in words."""
         found = []
         summary = self.emulator.distribution.summary
+        assert summary is not None
         if not summary.converged:
             found.append(Finding("differs", "The fit did not converge; check the data for fill values and outliers."))
         if "warning" in summary.lines:

@@ -77,10 +77,8 @@ def plan_condition(
     plain = make_draws(model, "conditioning", grid, num_draws, seed)
     size = 8 * plain.num_draws * field.event_shape.numel()
     check_memory(2 * size, "holding these draws", "ask for fewer, or condition a shorter period")
-    parts = {part.name: getattr(plain, part.name) for part in fields(plain)} | {
-        "field": field,
-        "contexts": contexts[:1],
-    }
+    parts = {part.name: getattr(plain, part.name) for part in fields(plain)}
+    parts.update(field=field, contexts=contexts[:1])
     is_seen = abs(rows[0]).T @ (rows[2] == 0) > 0
     parts["steps"] = Conserving.steps(model, contexts, fixed=is_seen.reshape(length, len(layout.cells), -1))
     return Conditioned(**parts, rows=rows, start=start, refine=refine)
