@@ -44,17 +44,38 @@ def fitted(data=lambda y: 288 + 3 * y, **options):
 SEASONS = torch.cos(2 * torch.pi * torch.arange(240)[:, None] / 12)
 
 
-def record(device, backend, data):
-    """The first steps of the default model of one long record."""
+WARMING = torch.linspace(0, 2, len(SEASONS), dtype=torch.float64)[:, None]
+RECORDS = {
+    "seasonal": lambda y: 288 + y[0] + 3 * SEASONS,
+    "variables": lambda y: {"a": y[0], "b": (y[0] + y[1]) / 2},
+    "warming": lambda y: (y[0] / 3).exp() + WARMING,
+    "rain": lambda y: y[0].clamp(min=0),
+    "cloud": lambda y: (0.5 + y[0] / 3).clamp(0, 1),
+    "weather": lambda y: {"rain": y[0].clamp(min=0), "warmth": y[1] - y[0]},
+}
+
+
+@functools.cache
+def fitted_record(name):
+    """The default model of one long record."""
     structure = sg.build_structure(SITES[:3], np.arange(len(SEASONS))[:, None], ordering="time", num_neighbors=5)
     y = torch.randn(2, 1, len(SEASONS), 3, dtype=torch.float64, generator=seeded()).cumsum(-1)
-    return sg.fit(structure, data(y), period=12, backend=backend).extend(3).to(device)
+    return sg.fit(structure, RECORDS[name](y), period=12, given=WARMING if name == "warming" else None)
+
+
+def record(name):
+    return lambda device, backend: fitted_record(name).extend(3).to(device, backend=backend)
+
+
+def latent(name):
+    return lambda device, backend: build(name, device, backend).latent
 
 
 def given_past(name, past):
     return lambda device, backend: build(name, device, backend).prefix_condition(past.to(device))
 
 
+HURDLES = {name: record(name) for name in ("rain", "cloud", "weather")}
 MAPS = {
     "map": lambda device, backend: sg.TransportMap(STRUCTURE, theta(device), Y[0].to(device), backend=backend),
     "batched": lambda device, backend: sg.TransportMap(STRUCTURE, theta(device, True), Y.to(device), backend=backend),
@@ -64,8 +85,8 @@ MAPS = {
     "unshared": fitted(share=False),
     "gaussian": fitted(method="gaussian"),
     "marginal": fitted(torch.exp, method="paper", marginal="log"),
-    "seasonal": lambda device, backend: record(device, backend, lambda y: 288 + y[0] + 3 * SEASONS),
-    "variables": lambda device, backend: record(device, backend, lambda y: {"a": y[0], "b": (y[0] + y[1]) / 2}),
+    **{name: record(name) for name in ("seasonal", "variables", "warming")},
+    **{f"latent {name}": latent(name) for name in HURDLES},
     "spline": fitted(torch.exp, method="paper", marginal="flexible"),
     "matern": lambda device, backend: sg.MaternMap(STRUCTURE, Y.new_ones(()).to(device), 0.5, 1.0, backend=backend),
     "materns": lambda device, backend: sg.MaternMap(
@@ -82,7 +103,6 @@ JOINTS = {
     "joint": lambda device, backend: sg.IntegratedTransportMap(STRUCTURE, theta(device), 3, backend=backend),
     "joints": lambda device, backend: sg.IntegratedTransportMap(STRUCTURE, theta(device, True), 2, backend=backend),
 }
-HURDLES = {"rain": lambda device, backend: record(device, backend, lambda y: y[0].clamp(min=0))}
 # What a log_prob and its gradient still move: a θ that is a tensor there is read, and a batch is sorted by parameters.
 TRAFFIC = {"map": {"read-backs": 1}, "batched": {"read-backs": 6, "uploads": 2}}
 TRAFFIC |= {name: {"uploads": 2} for name in ("materns", "joints")}
@@ -182,6 +202,11 @@ def test_a_value_of_the_wrong_shape_is_refused(d):
         d.log_prob(d.sample()[..., 1:])
 
 
+def test_mps_is_refused_by_name(d):
+    with pytest.raises(ValueError, match="MPS has no float64"):
+        d.to("mps")
+
+
 def test_gradient_of_log_prob(exact):
     assert_gradient_is_right(lambda value: exact.log_prob(value).sum(), exact.sample())
 
@@ -259,7 +284,7 @@ def test_another_device_gives_the_same_numbers_and_keeps_its_constants(name):
         found, draws = (log_prob.detach().cpu(), gradient.cpu()), remote.sample((2,)).cpu()
     torch.testing.assert_close(found, expected)
     assert local.log_prob(draws).isfinite().all()
-    if name in ("shared", "seasonal", "variables", "prefixes", "extended", "rain"):
+    if name.removeprefix("latent ") in ("shared", "prefixes", "extended", *RECORDS):
         # The default model sends its calendar's harmonics and steps, which do not grow with the number of places.
         assert traffic.pop("uploads") < 20
     assert traffic == TRAFFIC.get(name, {})
@@ -284,6 +309,32 @@ def test_the_engines_agree(name):
     value = plain.sample()
     # Each engine runs its own fit, and the two stop at slightly different places.
     torch.testing.assert_close(fast.log_prob(value), plain.log_prob(value), rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_both_engines_draw_the_same_from_one_fit(name):
+    plain, fast = (fitted_record(name).extend(30).to(backend=backend) for backend in ("torch", "simd"))
+    noise = torch.randn(5, *plain.event_shape, dtype=torch.float64, generator=seeded())
+    torch.testing.assert_close(fast.transform(noise), plain.transform(noise))
+
+
+@pytest.mark.parametrize("name", HURDLES)
+def test_gradient_in_the_values_between_the_atoms(name, device, backend):
+    torch.manual_seed(0)
+    field = build(name, device, backend)
+    value = field.sample((4,))
+    inside = field.has_density(value)
+    assert 0 < inside.double().mean() < 1
+    assert_gradient_is_right(lambda moved: field.log_prob(moved.where(inside, value)).sum(), value)
+
+
+def test_gradient_in_what_is_given(device, backend):
+    torch.manual_seed(0)
+    field, given = build("warming", device, backend), WARMING[100:103].to(device)
+    noise = field.base_dist.sample()
+    value = field.with_given(given).transform(noise)
+    assert_gradient_is_right(lambda given: field.with_given(given).log_prob(value), given)
+    assert_gradient_is_right(lambda given: field.with_given(given).transform(noise).sum(), given)
 
 
 @pytest.mark.parametrize(
