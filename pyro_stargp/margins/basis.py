@@ -35,8 +35,11 @@ class Conditions:
 
     @property
     def excess(self) -> Tensor:
-        """(B, T, 1): the squared distance by which the covariates lie outside their training range."""
-        return (self.covariates.abs() - 1).clamp(min=0).square().sum(dim=-1, keepdim=True)
+        """(B, T, 1): by how much the covariates' squares pass 1, which they do outside the training range.
+
+        An error in a slope adds a variance in proportion to the square, and the scale already holds it up to 1.
+        """
+        return (self.covariates.square() - 1).clamp(min=0).sum(dim=-1, keepdim=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +90,8 @@ class Basis:
         trend: The number of B-splines over the training window: 0 for none, 2 for a straight line.
         free: Whether those splines are hats, one for each time step.
         response: 0 for no covariates, 1 for the same response all year, and 1 + h for one with h annual harmonics.
+        curved: Whether the response also has the covariates' squares. Past the training range these are held, so it
+            goes on with its mean slope: a parabola would soon be absurd.
     """
 
     year: int = 0
@@ -95,6 +100,7 @@ class Basis:
     trend: int = 0
     free: bool = False
     response: int = 0
+    curved: bool = False
 
     def __call__(self, conditions: Conditions, *, extrapolate: bool = True) -> Tensor:
         """The columns (B, T, K). The constant comes first, and the covariates' terms last."""
@@ -107,18 +113,21 @@ class Basis:
             return fixed
         covariates = conditions.covariates if extrapolate else conditions.covariates.clamp(-1, 1)
         seasons = conditions.tensor(np.hstack([ones, harmonics(conditions.year, self.response - 1, len(ones))]))
+        if self.curved:
+            covariates = torch.cat([covariates, covariates.clamp(-1, 1).square()], dim=-1)
         responses = (seasons[:, :, None] * covariates[:, :, None]).flatten(-2)
         return torch.cat([fixed.expand(len(responses), -1, -1), responses], dim=-1)
 
     def describe(self) -> str:
         """The basis in words."""
         trend = {0: "", 2: "a linear trend"}.get(self.trend, f"a smooth trend ({self.trend} coefficients)")
+        response = f"a {'curved' if self.curved else 'linear'} response to the covariates"
         parts = [
             f"an annual cycle ({self.year} harmonic{'s' * (self.year > 1)})" * bool(self.year),
             f"a daily cycle ({self.day} harmonic{'s' * (self.day > 1)})" * bool(self.day),
             "a daily cycle that changes with the season" * bool(self.cross),
             "a value for each time step" if self.free else trend,
-            ("a response to the covariates" + ", by season" * (self.response > 1)) * bool(self.response),
+            (response + ", by season" * (self.response > 1)) * bool(self.response),
         ]
         return ", ".join(filter(None, parts)) or "constant in time"
 

@@ -108,7 +108,7 @@ class Margin:
         mean: On the link's scale.
         log_scale: Likewise. It stops following a covariate at the ends of the training range.
         shape: None for the identity.
-        widening: The variance grows by this share for each squared half-range that a covariate lies out of range.
+        widening: Past the covariates' training range the variance grows by this share of `Conditions.excess`.
         schedule: Values that are not random.
         floor: Another variable that this one never lies below.
     """

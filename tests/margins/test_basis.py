@@ -32,6 +32,7 @@ def miss(basis, series):
         (Basis(trend=6), Basis(trend=3), (STEPS / 100) ** 3),
         (Basis(trend=240, free=True), Basis(trend=42), np.sin(STEPS**2)),
         (Basis(year=1, response=2), Basis(year=1, response=1), WARMING * (1 + np.cos(YEAR))),
+        (Basis(response=1, curved=True), Basis(response=1), WARMING**2),
     ],
 )
 def test_a_basis_holds_what_it_says_and_a_poorer_one_does_not(basis, poorer, series):
@@ -49,7 +50,8 @@ def test_a_response_goes_on_past_the_training_range_only_when_asked():
     beyond = conditions(np.stack([WARMING, np.full(240, 8.0)]))
     assert Basis(response=1)(beyond)[:, 0, 1].tolist() == [-1, 3]
     assert Basis(response=1)(beyond, extrapolate=False)[:, 0, 1].tolist() == [-1, 1]
-    assert beyond.excess[:, 0, 0].tolist() == [0, 4]
+    assert Basis(response=1, curved=True)(beyond)[1, 0].tolist() == [1, 3, 1]
+    assert beyond.excess[:, 0, 0].tolist() == [0, 8]
 
 
 def test_a_season_that_was_never_seen_is_taken_for_the_nearest_that_was():

@@ -78,7 +78,7 @@ def test_past_the_training_range_the_mean_goes_on_and_the_spread_only_widens():
     own, u = margin(LINKS["free"], shaped=False), torch.tensor([0.0, 1.0]).double()[:, None, None]
     start, end, beyond = (own.to_data(u, None, conditions(torch.full((TIMES,), level))) for level in (0.0, 2.0, 4.0))
     torch.testing.assert_close(beyond[0] - end[0], end[0] - start[0])
-    torch.testing.assert_close(beyond.diff(dim=0), end.diff(dim=0) * (1 + 0.3 * 2**2) ** 0.5)
+    torch.testing.assert_close(beyond.diff(dim=0), end.diff(dim=0) * (1 + 0.3 * (3**2 - 1)) ** 0.5)
 
 
 def test_values_at_an_atom_are_told_apart_and_come_back():

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 import torch
@@ -114,7 +115,7 @@ class MarginFit:
         working = (np.square(residuals) * np.exp(-2 * sample_scales @ scales.design.T) - 1) / 2
         log_scale = scales.shrink(log_scale, scales.kept_shares(sample_scales, working, record.folds))
         mean, log_scale = _settle_levels(mean, log_scale, counts, scales.design, has_atom)
-        widening = _widening(sample, means, sample_scales[:, :1], record) if basis.response else 0.0
+        widening = _widening(sample, basis, sample_scales[:, :1], record) if basis.response else 0.0
         return Margin(self.link, Field(basis, mean.T), Field(scale_basis, log_scale.T), None, widening, self.schedule)
 
     def shape(self, margin: Margin) -> Shape:
@@ -219,15 +220,23 @@ def _settle_levels(
     return mean, log_scale
 
 
-def _widening(sample: np.ndarray, means: Smoother, log_scale: np.ndarray, record: Record) -> float:
-    """How far a response that was fitted without one end of the range misses there, per half-range beyond the fit."""
-    covariate, misses = record.conditions.covariates[0, :, 0].numpy(), []
-    for side in (-1, 1):
-        beyond = side * covariate - 1 / 3  # the outer third of the range is held out
-        errors = (sample - means.fit(np.where(beyond > 0, np.nan, sample)) @ means.design.T) * np.exp(-log_scale)
-        reach = np.where(np.isfinite(errors), beyond.clip(min=0), 0.0)
-        usable = (np.isfinite(errors) & (beyond <= 0)).sum(axis=1) > 2 * means.design.shape[1]
-        usable &= reach.any(axis=1)
+def _widening(sample: np.ndarray, basis: Basis, log_scale: np.ndarray, record: Record) -> float:
+    """The mean squared error of a slope, in scales: what chance leaves, and what a straight line gets wrong.
+
+    The second is seen by fitting without the outer third of a covariate's range, at either end.
+    """
+    means, wrong, chance = Smoother.of(replace(basis, curved=False), record, sample), [], []
+    for covariate, side in product(record.conditions.covariates[0].numpy().T, (-1, 1)):
+        chance.append((2 * basis.response - 1) / (covariate[record.counts].var() * record.counts.sum()))
+        held_out, kept = (record.counts & ((side * covariate > 1 / 3) == flag) for flag in (True, False))
+        if kept.sum() <= 2 * means.design.shape[1] or not np.ptp(covariate[kept]) or not held_out.any():
+            continue
+        errors = (sample - means.fit(np.where(kept, sample, np.nan)) @ means.design.T) * np.exp(-log_scale)
+        offsets = covariate - covariate[kept].mean()
+        reach = offsets * (np.isfinite(errors) & held_out)
+        usable = reach.any(axis=1) & (2 * np.isfinite(errors[:, kept]).sum(axis=1) > kept.sum())
         if usable.any():
-            misses.append(np.mean((np.nansum(errors * reach, axis=1)[usable] / (reach**2).sum(axis=1)[usable]) ** 2))
-    return float(min(misses, default=0.0))
+            misses = np.nansum(errors * reach, axis=1)[usable] / (reach**2).sum(axis=1)[usable]
+            by_chance = sum(1 / np.square(offsets[rows]).sum() for rows in (kept, held_out))
+            wrong.append(np.mean(misses**2) - by_chance)
+    return float(np.mean(chance) + max(np.mean(wrong) if wrong else 0.0, 0.0))

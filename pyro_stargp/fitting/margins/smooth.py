@@ -40,6 +40,7 @@ def choose_basis(table: np.ndarray, record: Record, *, most: Basis | None = None
         [{"year": count} for count in year],
         [{"cross": count} for count in year[:2] if day],
         [{"response": 1 + count} for count in (0, *year[:2])] if has_covariates else trends,
+        [{"curved": True}] * (has_covariates and most is None),
     ]
 
     # Whoever passes a covariate means the mean to follow it.
