@@ -19,8 +19,9 @@ from ...margins.spline import GRID, SPACING
 _TAIL_VALUES = 10
 # No piece is flatter than this share of a straight line: tied values would otherwise make a spike in the density.
 _FLATTEST = 0.1
-# Moments count scores up to here, and bend the curve up to there, so that neither rests on a few values.
-_FARTHEST_SCORE, _FARTHEST_BEND = 3.5, 2.5
+# Moments count scores up to the first. They tell the curve up to the second, and their bend fades out between the
+# two: carried on, it gave a site that is seldom wet downpours of ten times its record.
+_FARTHEST_SCORE, _FARTHEST_BEND = 3.5, 1.75
 _NORMAL_WEIGHTS = np.exp(-(GRID**2) / 2) / np.exp(-(GRID**2) / 2).sum()
 
 
@@ -75,8 +76,10 @@ def effects(sums: np.ndarray, counts: np.ndarray, *, by_site: bool = True) -> np
 def local_curves(curve: np.ndarray, sums: np.ndarray, *, by_site: bool = True, standard: bool = False) -> np.ndarray:
     """Spline coefficients (nodes, sites or 1, grid). With `standard`, all have the pooled curve's mean and variance."""
     level, spread, skew, tails = (effects(moment, sums[0], by_site=by_site)[..., None] for moment in sums[1:])
-    middles = np.clip((GRID[1:] + GRID[:-1]) / 2, -_FARTHEST_BEND, _FARTHEST_BEND)
-    log_slopes = 2 * skew * middles + 3 * tails * (middles**2 - 1) + spread * (not standard)
+    middles = (GRID[1:] + GRID[:-1]) / 2
+    x = middles.clip(-_FARTHEST_BEND, _FARTHEST_BEND)
+    fading = np.interp(np.abs(middles), (_FARTHEST_BEND, _FARTHEST_SCORE), (1, 0))
+    log_slopes = (2 * skew * x + 3 * tails * (x**2 - 1)) * fading + spread * (not standard)
     # A slope within a factor of e of the pooled one covers all that two moments can tell.
     warped = np.cumsum(np.pad(SPACING * np.exp(log_slopes.clip(-1, 1)), ((0, 0), (0, 0), (1, 0))), axis=-1)
     values = along(curve, warped - _mean(warped) + level * (not standard))

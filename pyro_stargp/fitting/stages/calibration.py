@@ -63,9 +63,9 @@ class TrialDraws:
             start = position % length
             stop = min(start + piece, length, start + num_steps - position)
             _, stretch = model.stretch(model.context.window(start, stop), calendar.opens(start, stop), state.device)
-            noise = [
-                torch.from_numpy(rng.standard_normal((_SERIES, stop - start, size))) for size in program.slots.sizes
-            ]
+            # Series come in pairs of opposite noise, in which most of the chance in a total cancels.
+            halves = (rng.standard_normal((_SERIES // 2, stop - start, size)) for size in program.slots.sizes)
+            noise = [torch.from_numpy(np.concatenate([half, -half])) for half in halves]
             drawn, state = compiled.draw(program, stretch, noise, state)
             for own, (u, kinds), fixed, kept in zip(parts, drawn, stretch.fixed, sites, strict=True):
                 values = (
@@ -120,7 +120,9 @@ def match_chances(trial: TrialDraws, tasks: list[Task]) -> TrialDraws:
     second, shifts = TrialDraws.of(_shifted(trial.model, probes)), {}
     for number, probe in probes.items():
         left = second.shortfall(number, tasks[number])
-        gain = ((first[number] - left) * probe).sum(axis=1, keepdims=True) / (np.square(probe).sum(axis=1, keepdims=True) + 1e-12)
+        design = np.pad(tasks[number].cycles, ((0, 0), (1, 0)), constant_values=1).T
+        cause, effect = probe @ design, (first[number] - left) @ design
+        gain = (effect * cause).sum(axis=1, keepdims=True) / (np.square(cause).sum(axis=1, keepdims=True) + 1e-12)
         shifts[number] = left / np.maximum(gain, 1.0)
     return replace(second, model=_shifted(second.model, shifts))
 

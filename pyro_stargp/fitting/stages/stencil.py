@@ -187,7 +187,8 @@ def _own_inputs(slots: Slots, sites: Sites, number: int) -> Iterator[Input]:
         start = lag * width + block.values
         yield from _ranked(f"lag {lag}", sites.visible[:, :count], start, seasonal=lag == 2, term=LAGS, linear=True)
     running = np.tile(np.arange(len(MEMORIES)), (len(sites), 1))
-    yield from _ranked("running mean", running, width + block.running, seasonal=2, term=MEMORY)
+    # Wet and dry seasons weigh too little in a likelihood to be asked for, and bounded amounts cannot run away.
+    yield from _ranked("running mean", running, width + block.running, seasonal=2, term=None if has_atom else MEMORY)
 
 
 def _other_inputs(slots: Slots, sites: list[Sites], number: int) -> Iterator[Input]:
