@@ -16,6 +16,7 @@ from ...autoregression.stages.model import StagedModel, cycles_of
 from ...autoregression.stages.stage import Head, Stage
 from ...margins import spline
 from ...margins.basis import Nodes
+from ...margins.context import Context
 from ...margins.margin import Margin, Shape
 from ..margins import shapes
 from ..record import NUM_FOLDS
@@ -29,6 +30,8 @@ _SERIES, _VALUES = 8, 1_600_000
 _VALUES_WITH_ATOMS = 4_000_000
 # However large the field, they last this long, or for the training window if that is shorter.
 _FEWEST_STEPS = 400
+# Predictors give all series the same weather, so it takes more steps to see the climate.
+_FEWEST_STEPS_GIVEN = 4000
 # Draws are looked at in this many sites.
 _SITES = 256
 # Standardised values whose spread is this large, overall or at one site, are running away.
@@ -45,15 +48,17 @@ class TrialDraws:
     values: list[np.ndarray]
     sites: list[np.ndarray]
     steps: np.ndarray
+    given: Context
 
     @classmethod
-    def of(cls, model: StagedModel) -> "TrialDraws":
-        """Draw series that go through the training window again and again."""
+    def of(cls, model: StagedModel, given: Context) -> "TrialDraws":
+        """Draw series that go through the training window again and again, given what each member was in turn."""
         program, calendar = model.program, model.context.calendar
         assert calendar is not None
         width, length = sum(program.slots.sizes), len(calendar)
         values = _VALUES_WITH_ATOMS if any(program.slots.atoms) else _VALUES
-        num_steps = int(np.clip(values // (_SERIES * width), min(_FEWEST_STEPS, length), 20 * length))
+        fewest = _FEWEST_STEPS if given.predictors is None else _FEWEST_STEPS_GIVEN // min(given.batch_shape.numel(), 10)
+        num_steps = int(np.clip(values // (_SERIES * width), min(fewest, length), 20 * length))
         num_steps -= num_steps % length if num_steps > length else 0
         sites = [evenly_spaced(size, _SITES) for size in program.slots.sizes]
         parts: list[list[np.ndarray]] = [[] for _ in sites]
@@ -62,7 +67,8 @@ class TrialDraws:
         while position < num_steps:
             start = position % length
             stop = min(start + piece, length, start + num_steps - position)
-            _, stretch = model.stretch(model.context.window(start, stop), calendar.opens(start, stop), state.device)
+            context = _of_series(given.window(start, stop), position // length, -(-num_steps // length))
+            _, stretch = model.stretch(context, calendar.opens(start, stop), state.device)
             # Series come in pairs of opposite noise, in which most of the chance in a total cancels.
             halves = (rng.standard_normal((_SERIES // 2, stop - start, size)) for size in program.slots.sizes)
             noise = [torch.from_numpy(np.concatenate([half, -half])) for half in halves]
@@ -76,7 +82,7 @@ class TrialDraws:
                 own.append(values.numpy() if fixed is None else np.where(fixed[:, kept], np.nan, values.numpy()))
             position += stop - start
         tables = [np.concatenate(own, axis=1).reshape(-1, len(kept)).T for own, kept in zip(parts, sites, strict=True)]
-        return cls(model, tables, sites, np.tile(np.arange(num_steps) % length, _SERIES))
+        return cls(model, tables, sites, np.tile(np.arange(num_steps) % length, _SERIES), given)
 
     def is_stable(self, number: int) -> bool:
         """Whether a variable keeps its climate."""
@@ -117,7 +123,7 @@ def match_chances(trial: TrialDraws, tasks: list[Task]) -> TrialDraws:
         return trial
     first = {number: trial.shortfall(number, tasks[number]) for number in numbers}
     probes = {number: gap / _USUAL_GAIN + _PROBE * np.eye(gap.shape[1])[0] * np.sign(gap[:, :1]) for number, gap in first.items()}
-    second, shifts = TrialDraws.of(_shifted(trial.model, probes)), {}
+    second, shifts = TrialDraws.of(_shifted(trial.model, probes), trial.given), {}
     for number, probe in probes.items():
         left = second.shortfall(number, tasks[number])
         design = np.pad(tasks[number].cycles, ((0, 0), (1, 0)), constant_values=1).T
@@ -125,6 +131,15 @@ def match_chances(trial: TrialDraws, tasks: list[Task]) -> TrialDraws:
         gain = (effect * cause).sum(axis=1, keepdims=True) / (np.square(cause).sum(axis=1, keepdims=True) + 1e-12)
         shifts[number] = left / np.maximum(gain, 1.0)
     return replace(second, model=_shifted(second.model, shifts))
+
+
+def _of_series(given: Context, turn: int, num_turns: int) -> Context:
+    """What each series is given in one of its turns through the window. All turns together cover the members evenly."""
+    runs, tensors = np.arange(_SERIES) * num_turns + turn, {}
+    for name, own in given.tensors.items():
+        own = own.detach().cpu().reshape(-1, *own.shape[-2:])
+        tensors[name] = own if len(own) == 1 else own[runs * len(own) // (_SERIES * num_turns)]
+    return replace(given, **tensors)  # type: ignore[arg-type]
 
 
 def _log_odds(u: np.ndarray, cycles: np.ndarray) -> np.ndarray:

@@ -106,10 +106,10 @@ def fit_stages(
         )
 
     stages = [fit.run() for fit in fits]
-    trial = TrialDraws.of(assemble(stages))
+    trial = TrialDraws.of(assemble(stages), context)
     if unstable := [number for number in range(len(fits)) if not trial.is_stable(number)]:
         stages = [fit.run(plain=True) if number in unstable else stages[number] for number, fit in enumerate(fits)]
-        trial = TrialDraws.of(assemble(stages))
+        trial = TrialDraws.of(assemble(stages), context)
     trial = match_chances(trial, [fit.task for fit in fits])
     is_stable = all(map(trial.is_stable, range(len(fits))))
     parts = tuple(
