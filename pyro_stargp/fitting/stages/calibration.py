@@ -21,7 +21,7 @@ from ...margins.margin import Margin, Shape
 from ..margins import shapes
 from ..record import NUM_FOLDS
 from ..sample import evenly_spaced
-from .heads import CHANCE, Regression
+from .laws.heads import CHANCE, Regression
 from .task import Task
 
 # The trial has this many series, of about so many values in all: enough for a quantile of 1 in 10,000.
@@ -56,9 +56,11 @@ class TrialDraws:
         program, calendar = model.program, model.context.calendar
         assert calendar is not None
         width, length = sum(program.slots.sizes), len(calendar)
-        values = _VALUES_WITH_ATOMS if any(program.slots.atoms) else _VALUES
-        fewest = _FEWEST_STEPS if given.predictors is None else _FEWEST_STEPS_GIVEN // min(given.batch_shape.numel(), 10)
-        num_steps = int(np.clip(values // (_SERIES * width), min(fewest, length), 20 * length))
+        budget = _VALUES_WITH_ATOMS if any(program.slots.atoms) else _VALUES
+        fewest = (
+            _FEWEST_STEPS if given.predictors is None else _FEWEST_STEPS_GIVEN // min(given.batch_shape.numel(), 10)
+        )
+        num_steps = int(np.clip(budget // (_SERIES * width), min(fewest, length), 20 * length))
         num_steps -= num_steps % length if num_steps > length else 0
         sites = [evenly_spaced(size, _SITES) for size in program.slots.sizes]
         parts: list[list[np.ndarray]] = [[] for _ in sites]
@@ -122,7 +124,10 @@ def match_chances(trial: TrialDraws, tasks: list[Task]) -> TrialDraws:
     if not numbers:
         return trial
     first = {number: trial.shortfall(number, tasks[number]) for number in numbers}
-    probes = {number: gap / _USUAL_GAIN + _PROBE * np.eye(gap.shape[1])[0] * np.sign(gap[:, :1]) for number, gap in first.items()}
+    probes = {
+        number: gap / _USUAL_GAIN + _PROBE * np.eye(gap.shape[1])[0] * np.sign(gap[:, :1])
+        for number, gap in first.items()
+    }
     second, shifts = TrialDraws.of(_shifted(trial.model, probes), trial.given), {}
     for number, probe in probes.items():
         left = second.shortfall(number, tasks[number])
@@ -134,7 +139,7 @@ def match_chances(trial: TrialDraws, tasks: list[Task]) -> TrialDraws:
 
 
 def _of_series(given: Context, turn: int, num_turns: int) -> Context:
-    """What each series is given in one of its turns through the window. All turns together cover the members evenly."""
+    """What each series is given in one of its turns through the window. All turns cover the members evenly."""
     runs, tensors = np.arange(_SERIES) * num_turns + turn, {}
     for name, own in given.tensors.items():
         own = own.detach().cpu().reshape(-1, *own.shape[-2:])
@@ -166,7 +171,9 @@ def _shifted(model: StagedModel, shifts: dict[int, np.ndarray]) -> StagedModel:
 
     def stages(old: tuple[Stage, ...]) -> tuple[Stage, ...]:
         return tuple(
-            replace(own, lower=head(own.lower, shifts[k][0]), upper=head(own.upper, shifts[k][1])) if k in shifts else own
+            replace(own, lower=head(own.lower, shifts[k][0]), upper=head(own.upper, shifts[k][1]))
+            if k in shifts
+            else own
             for k, own in enumerate(old)
         )
 

@@ -36,7 +36,7 @@ def training_record(sources: list[Source], context: Context, workspace: Workspac
     tiled = {
         name: np.tile(own, count) for name in ("steps", "year", "day") if (own := getattr(calendar, name)) is not None
     }
-    flat = Context(calendar=replace(calendar, **tiled), **rows)
+    flat = Context(calendar=replace(calendar, **tiled), **rows)  # type: ignore[arg-type]
 
     samples = [source.members.series(evenly_spaced(members.num_places, _PLACES)).cpu().numpy() for source in sources]
     sample = np.concatenate(samples, axis=-1)

@@ -26,14 +26,14 @@ from . import variables
 from .calibration import TrialDraws, match_chances
 from .contexts import fit_predictors, training_record
 from .gaps import fill_gaps
-from .gaussian import Kriging
+from .laws.gaussian import Kriging
+from .laws.stage import choose_terms, fit_stage
+from .laws.terms import Terms
 from .places import Places, Source
 from .reader import Reader
-from .stage import choose_terms, fit_stage
 from .stencil import LAGS, MEMORY, MOST_LAGS, PROCESS, UPSTREAM, Stencil, build_stencil
 from .summary import describe_as_theta, summarize
 from .task import Task
-from .terms import Terms
 from .variables import Standardized
 
 # With more rows than this, some twenty for each weight, kriging weights have nothing to add.
@@ -82,7 +82,7 @@ def fit_stages(
         task = Task(reader, number, own.sites, part.skipped, np.flatnonzero(record.counts & ~record.opens),
                     cycles_of(cycles, record.conditions), (limits.lower_atom, limits.upper_atom))  # fmt: skip
         stencils = [build_stencil(slots, sites, number, seen, num_covariates, opening=flag) for flag in (True, False)]
-        fits.append(_StageFit(task, *stencils, options, step))
+        fits.append(_StageFit(task, stencils[0], stencils[1], options, step))
         if part.gaps is not None:
             fill_gaps((fits[-1].opening_task, task), stencils[1], part.gaps)
     centres = tuple(reader.summarize(number) for number in range(len(parts)))
@@ -165,7 +165,7 @@ def _fit_margins(
 ) -> tuple[Standardized, str]:
     """The standardised variable, and the kind of marginal that repeats its fit."""
     source, pool = sources[number], options.pool is not False
-    counts = variables.load(reader, number, source, places, floor and (floor, sources[floor.variable]))
+    counts = variables.load(reader, number, source, places, None if floor is None else (floor, sources[floor.variable]))
     baselines = variables.subtract_baselines(reader, number, places, baselines)
     fit = variables.margin_fit(reader, number, source, places, pool=pool)
     margin, kind = replace(fit.smooth(pool=pool), floor=floor), source.marginal

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._jit import kernel
 from ..sample import evenly_spaced
-from .gaussian import fit_gaussian
+from .laws.gaussian import fit_gaussian
 from .stencil import Stencil
 from .task import Task
 

@@ -11,8 +11,8 @@ from ...autoregression.stages.stage import Stage
 from ...distributions import FitSummary
 from ..estimate import FitWarning
 from ..record import Record
+from .laws.terms import Terms
 from .stencil import UPSTREAM
-from .terms import Terms
 from .variables import Standardized
 
 
@@ -117,7 +117,9 @@ def _describe_margin(part: Standardized, model: StagedModel) -> dict[str, str]:
 def _describe_stage(fitted: Terms) -> dict[str, str]:
     def listing(kept: bool) -> str:
         names = [name for name in fitted.gains if (name in fitted.kept) == kept]
-        return ", ".join(f"{name}{' (at the coarsest places)' * (name in fitted.coarse)} {fitted.gains[name]:+.4f}" for name in names)
+        return ", ".join(
+            f"{name}{' (at the coarsest places)' * (name in fitted.coarse)} {fitted.gains[name]:+.4f}" for name in names
+        )
 
     lines = {"parts kept": listing(True), "parts left out": listing(False)}
     return {label: f"{text} (nats gained per held-out value)" for label, text in lines.items() if text}

@@ -107,7 +107,7 @@ def standardize(
     skipped = gaps if margin.schedule is None else record.workspace.table(shape, bool)
     loaded = replace(fit, table=record.workspace.snapshot(reader.values(number)), first=0)
     work = partial(_standardize, reader, number, loaded, margin, gaps, skipped)
-    tallies = np.hstack(record.workspace.map(work, record.pieces(shape[0]), "Standardising"))
+    tallies: np.ndarray = np.hstack(record.workspace.map(work, record.pieces(shape[0]), "Standardising"))
     counts = counts | {"at the lower atom": int(tallies[0].sum()), "at the upper atom": int(tallies[2].sum())}
     sites, shares = places.sites, _shares(tallies, margin.link.limits)
     variable = Variable(name, margin, sites.places, sites.spacing, places.constants, places.copies, shares)

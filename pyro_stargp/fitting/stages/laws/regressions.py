@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from ...autoregression.stages.stage import Head
+from ....autoregression.stages.stage import Head
+from ..task import Task
 from .design import Columns, Design, process_columns
 from .heads import CHANCE, MEAN, SCALE, Regression
 from .sharing import Sharing
-from .task import Task
 
 # Ridges. For each row, a thousandth of a covariance is taken to be noise. A weight of an amount departs from what its
 # band shares by about as much as its error is large, and a log odds by 1.
@@ -80,7 +80,7 @@ def scale_regression(
 
 
 def shared_slopes(design: np.ndarray, errors: np.ndarray, weight: np.ndarray, bands: np.ndarray) -> np.ndarray:
-    """(bands, columns): how the scale follows the pools and the cycles at all sites of a band, each at its own level."""
+    """(bands, columns): how the scale follows the pools and cycles at all sites of a band, each at its own level."""
     in_band = 1.0 * (bands == np.arange(bands.max() + 1)[:, None])
     slopes = np.zeros((len(in_band), design.shape[1]))
     for _ in range(2):
@@ -95,4 +95,6 @@ def shared_slopes(design: np.ndarray, errors: np.ndarray, weight: np.ndarray, ba
 def process_regression(mean: Regression, errors: np.ndarray, relevance: np.ndarray) -> tuple[Regression, np.ndarray]:
     """That of what the linear mean leaves, on the covariances with some rows; and those inducing rows."""
     design, centres = process_columns(mean.design, relevance)
-    return Regression(MEAN, design, errors, mean.weight, np.zeros(design.shape[:2]), _PROCESS_NUGGET * design.shape[2] / 2), centres
+    return Regression(
+        MEAN, design, errors, mean.weight, np.zeros(design.shape[:2]), _PROCESS_NUGGET * design.shape[2] / 2
+    ), centres

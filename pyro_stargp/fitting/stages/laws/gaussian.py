@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 import torch
 
-from ...autoregression.recipe import Block
-from ...geometry import Structure
-from ...regression import Design
-from ..dependence.matern import fit_matern, krige
-from ..sample import Sample, evenly_spaced
+from ....autoregression.recipe import Block
+from ....geometry import Structure
+from ....regression import Design
+from ...dependence.matern import fit_matern, krige
+from ...sample import Sample, evenly_spaced
+from ..stencil import Stencil
+from ..task import Task
 from .design import Design as Columns
 from .heads import MEAN, Regression
-from .stencil import Stencil
-from .task import Task
 
 # Only proposals and pools rest on this fit, and it has fifty rows a weight by then.
 _MOST_ROWS = 2000

@@ -128,7 +128,9 @@ class Equations:
     def _ridge(self) -> np.ndarray:
         """The ridge, and just enough to factor columns that are absent or repeat others."""
         diagonal = np.einsum("sii->si", self.curvature)
-        return (1e-9 * diagonal + 1e-9 + self.ridge * (np.arange(diagonal.shape[1]) > 0))[:, :, None] * np.eye(diagonal.shape[1])
+        return (1e-9 * diagonal + 1e-9 + self.ridge * (np.arange(diagonal.shape[1]) > 0))[:, :, None] * np.eye(
+            diagonal.shape[1]
+        )
 
     @cached_property
     def _factor(self) -> np.ndarray:

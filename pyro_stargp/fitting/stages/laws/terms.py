@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..choice import prefers
+from ...choice import prefers
+from ..stencil import COARSE_SITES, LAGS, MEMORY, PROCESS, SEASONS, STATE, UPSTREAM
 from .design import PROCESS_GROUPS
 from .heads import Equations, Regression
 from .regressions import Setup, process_regression, scale_regression, shared_slopes
-from .stencil import COARSE_SITES, LAGS, MEMORY, PROCESS, SEASONS, STATE, UPSTREAM
 
 # In nats per value. The process doubles the time of a score and a draw, and less than this shows in no figure.
 _PRICE_OF_PROCESS = 0.001
@@ -65,7 +65,9 @@ class Trial:
             terms = self._judge(terms, name, losses, richer[0])
             losses, errors = richer if name in terms.kept else (losses, errors)
             is_coarse = 1.0 * (self.task.sample < COARSE_SITES)
-            if name in {LAGS, MEMORY} - terms.kept and prefers(*(self.task.by_stretch(own, is_coarse) for own in (losses, richer[0]))):
+            if name in {LAGS, MEMORY} - terms.kept and prefers(
+                *(self.task.by_stretch(own, is_coarse) for own in (losses, richer[0]))
+            ):
                 terms = replace(terms, kept=terms.kept | {name}, coarse=terms.coarse | {name})
 
         if PROCESS not in banned and (relevances := self.design.relevances()):
@@ -80,7 +82,7 @@ class Trial:
             terms = self._judge(terms, STATE, *(self._scale_losses(design, errors) for design in designs))
         return terms
 
-    def _judge(self, terms: Terms, name: str, simple: np.ndarray, rich: np.ndarray, price: float = 0.0) -> Terms:
+    def _judge(self, terms: Terms, name: str, simple: np.ndarray, rich: np.ndarray, *, price: float = 0.0) -> Terms:
         gain = float(self.task.by_stretch(simple - rich, self.task.shares).sum())
         return terms.tried(name, gain, prefers(self._judged(simple), self._judged(rich + price)))
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...autoregression.stages.stage import Head, Pools, covariances
-from ..sample import evenly_spaced
-from .stencil import SEASONS, Stencil
-from .task import Task
+from ....autoregression.stages.stage import Head, Pools, covariances
+from ...sample import evenly_spaced
+from ..stencil import SEASONS, Stencil
+from ..task import Task
 
 # Columns of one kind share their signal with this many of like rank.
 _GROUP = 4

@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import nnls
 
-from ...autoregression.stages.slots import checkpoints, earlier_rows, mean_before
-from ...autoregression.stages.stage import Roughness
-from ..choice import prefers
-from .task import Task
+from ....autoregression.stages.slots import checkpoints, earlier_rows, mean_before
+from ....autoregression.stages.stage import Roughness
+from ...choice import prefers
+from ..task import Task
 
 # The sets are 1, the nearest few and the nearest dozen in this step, and the nearest few in the step before.
 _NEAREST, _NEAR, _NEAR_BEFORE = 4, 12, 6

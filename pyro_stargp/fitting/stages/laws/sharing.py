@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...autoregression.stages.stage import SOFT
-from ..sample import evenly_spaced
+from ....autoregression.stages.stage import SOFT
+from ...sample import evenly_spaced
 from .design import Design
 from .heads import CHANCE, Regression
 
@@ -18,7 +18,7 @@ from .heads import CHANCE, Regression
 _VALUES, _FIRST_SHARE, _FIRST_STEPS = 100_000, 10, 7
 # Prior precisions: a feature is nearly free, and its seasonal changes are held back as by a few dozen rows.
 _PRECISION, _SEASONAL_PRECISION = 0.3, 2.0
-# Whether it rains anywhere counts this many times: on a day dry everywhere, hundreds of small chances must add up to few.
+# Whether it rains anywhere counts this many times: on a dry day, hundreds of small chances must add up to few.
 _ANY_RAIN_REACH = 5.0
 
 

@@ -7,19 +7,19 @@ from functools import partial
 import numpy as np
 import torch
 
-from ...autoregression.stages.law import error_size
-from ...autoregression.stages.stage import LARGEST_LOG_SCALE, Head, Pools, Process, Roughness, Stage
-from ..margins import shapes
-from ..record import NUM_FOLDS
-from ..sample import evenly_spaced
+from ....autoregression.stages.law import error_size
+from ....autoregression.stages.stage import LARGEST_LOG_SCALE, Head, Pools, Process, Roughness, Stage
+from ...margins import shapes
+from ...record import NUM_FOLDS
+from ...sample import evenly_spaced
+from ..stencil import SEASONS, STATE, Stencil
+from ..task import Task
 from .design import PROCESS_GROUPS, Columns, Design
 from .gaussian import Kriging, fit_gaussian
 from .heads import Fit, Regression
 from .regressions import Setup, process_regression, scale_regression, shared_slopes
 from .roughness import Sizes, fit_roughness, no_roughness
 from .sharing import Sharing
-from .stencil import SEASONS, STATE, Stencil
-from .task import Task
 from .terms import Terms, Trial
 
 ROUGHNESS = "calm and rough spells"

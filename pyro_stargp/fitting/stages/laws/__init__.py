@@ -1,0 +1,1 @@
+"""Fitting a stage's conditional laws: the mean, the noise and the chances of the atoms, for every site."""
