@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._legacy import register_moved_modules
+from ._legacy.modules import register_moved_modules
 from ._version import __version__
 
 if TYPE_CHECKING:

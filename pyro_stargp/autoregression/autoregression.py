@@ -4,19 +4,20 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from .._legacy.shared_rows import shared_tables
 from ..margins.constants import on_device
 from ..margins.standardization import Standardization
-from ..regression import FactorCache, Prior, Regressions, Rows
+from ..regression import FactorCache, Prior, Regressions
 from .batching import broadcast_shapes
 from .guards import refuse_transforming_engine
 from .hyperparameters import Hyperparameters
 from .recipe import Recipe
 from .window import Window
 
+# Bytes of kept factors: enough for a regional field, and no burden to a laptop.
 DEFAULT_MEMORY_BUDGET = 2**30
 
 
@@ -136,17 +137,7 @@ class Autoregression:
     def _standardize(self, members: Tensor) -> list[Tensor]:
         if self.recipe.shared_rows is None:
             return [self.standardization.to_table(members)]
-        return [self._shared_table(members, rows, frame + 1) for frame, rows in enumerate(self.recipe.shared_rows)]
-
-    def _shared_table(self, members: Tensor, rows: Rows, num_frames: int) -> Tensor:
-        """Only the frames that `rows` name, which on a large field are a small part of all."""
-        starts = rows.shifts // self.recipe.frame_size
-        table = members.new_empty((num_frames * self.recipe.frame_size, len(rows)), dtype=torch.float64)
-        for start in np.unique(starts).tolist():
-            own = np.flatnonzero(starts == start)
-            frames = members[rows.columns[own].tolist(), start : start + num_frames]
-            table[:, own.tolist()] = self.standardization.window(start, start + num_frames).to_table(frames)
-        return self.recipe.centre(table)
+        return list(map(self.recipe.centre, shared_tables(members, self.standardization, self.recipe.shared_rows)))
 
     def _forget_if_changed(self, theta: Tensor | None) -> None:
         """Drop what is kept once an optimiser, or anything else, has updated θ or the data in place."""

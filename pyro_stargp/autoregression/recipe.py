@@ -72,6 +72,7 @@ class Recipe:
         variance: The variance that `weights` leave, which takes the spacing's place in the priors.
         shared_rows: Where regressions are shared across time, the training rows of the block of frame 0, 1, ...; the
             last block also serves every later frame. `None` gives each value its own regression on the members.
+            The Gaussian baseline shares blocks without rows; rows, and the next two, come from older model files.
         centred: Whether the shared rows are moved to mean 0, the mean of all the rows that they were picked from.
         opening_shift: What is added to θ for the shared regressions of frame 0, which have no past to lean on.
     """

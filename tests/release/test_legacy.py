@@ -3,7 +3,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pyro_stargp
-from pyro_stargp._legacy import _MOVED
+from pyro_stargp._legacy.modules import _MOVED
 
 
 def test_old_paths_lead_to_modules_and_hide_none():

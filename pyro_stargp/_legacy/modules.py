@@ -10,6 +10,7 @@ def _moved(old: str, new: str, names: str) -> dict[str, str]:
     return {f"{old}.{name}": f"{new}.{name}" for name in names.split()}
 
 
+_ROOT = __name__.partition(".")[0]
 # Old path: new path, both within the package.
 _MOVED = {
     "distributions.censoring": "margins.limits",
@@ -37,10 +38,10 @@ class _MovedModule(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        return getattr(import_module(f"{__package__}.{_MOVED[self.__name__.partition('.')[2]]}"), name)
+        return getattr(import_module(f"{_ROOT}.{_MOVED[self.__name__.partition('.')[2]]}"), name)
 
 
 def register_moved_modules() -> None:
     """Make the old paths importable."""
     for old in _MOVED:
-        sys.modules.setdefault(f"{__package__}.{old}", _MovedModule(f"{__package__}.{old}"))
+        sys.modules.setdefault(f"{_ROOT}.{old}", _MovedModule(f"{_ROOT}.{old}"))

@@ -1,0 +1,1 @@
+"""What serves only the pickles and model files of earlier releases. No new fit leads here."""
