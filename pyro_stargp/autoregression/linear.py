@@ -10,6 +10,7 @@ from ..regression import Design, Regressions
 from .autoregression import Autoregression
 from .window import Window
 
+# 4 MB of gathered rows stay in a CPU's cache.
 _CHUNK_VALUES = 2**19
 
 

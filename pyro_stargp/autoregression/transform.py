@@ -20,6 +20,7 @@ from .student import normal_to_student, student_log_prob, student_to_normal
 from .triangular import Triangular
 from .window import Window
 
+# Values at a time: the float64 temporaries then take megabytes, however large the batch.
 _CHUNK_VALUES = 2**20
 
 

@@ -34,6 +34,7 @@ FORMAT_VERSION = 2
 # The arrays as large as the ensemble: the members as the map sees them and, only if that differs, as they were given.
 _TABLES = LATENT_DATA, TRAINING_DATA = "map_y", "training_data"
 
+# A checksum covers one chunk, which is held in memory whole: a few megabytes.
 _CHUNK_VALUES = 2**20
 
 

@@ -11,6 +11,7 @@ from .gaussian import SparseGaussian
 
 # Reflecting a value about its conditional mean (Adler, 1981) crosses a smooth dry patch or hole in far fewer sweeps.
 _REFLECTION = -0.85
+# The random numbers for one call then take 16 MB.
 _VALUES_PER_CALL = 2**21
 
 

@@ -33,6 +33,7 @@ REFERENCES = (
 )
 # Found among the attributes only if the values have not been masked and unpacked yet.
 _ENCODINGS = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+# A piece read is large beside the overhead of a call, and small beside memory and beside the whole variable.
 _CHUNK_VALUES = 2**22
 _FEWEST_CHUNKS = 8
 

@@ -6,6 +6,7 @@ from numbers import Integral
 from pathlib import Path
 
 MAX_VALUES_PER_MEMBER = 2**31 - 1  # neighbours are 32-bit indices
+# More than anyone means to ask for: ten million days are 27,000 years.
 MAX_DRAWS = 10**7
 MAX_STEPS = 10**7
 

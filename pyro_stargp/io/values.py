@@ -8,8 +8,10 @@ import xarray as xr
 from .decoding.missing import equals, packed_fills, without_invalid
 from .decoding.units import same_units
 
+# What archives write for a missing value: nines, and the limits of integer types.
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999, 9.99e8, 1e9, 1e10)
 _USUAL_FILLS = np.array([*_NINES, 32767, 32768, 65535, 2**30, 2**31])
+# No physical field in usual units is this large, and fills such as 1e20 and 9.97e36 are.
 _HUGE = 1e15
 
 

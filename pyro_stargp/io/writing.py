@@ -23,6 +23,7 @@ from .timing.calendars import holds_dates
 
 Piece = tuple[tuple[slice, ...], Any]  # a region with its values: an array, or a list of them for several variables
 
+# Chunks of a few megabytes, the size that NetCDF and Zarr are made for.
 _CHUNK_VALUES = 2**20
 _OTHER_FORMATS = (".csv", ".tsv", ".txt", ".json", ".grib", ".grib2", ".grb", ".grb2", ".npy", ".npz", ".pkl", ".pt")
 _NOT_AXES = ("bounds", "climatology", "cell_measures", "mesh", "geometry")

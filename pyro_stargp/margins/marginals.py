@@ -9,6 +9,7 @@ from torch.distributions import Transform, constraints
 
 from .limits import Limits, interval
 
+# Values at a time, so that the temporaries stay in a CPU's cache.
 _CHUNK_VALUES = 2**18
 
 

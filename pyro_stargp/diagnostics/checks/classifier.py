@@ -10,6 +10,7 @@ from .sample import Sample
 _TOLERANCE = 0.1  # above an area of 0.5; two real records reach about 0.55
 _LEAST_ROWS, _MOST_ROWS = 120, 4000  # time steps of each kind
 _MOST_VALUES = 2**20  # in those rows
+# Folds take turns in blocks of time, so that each spans the record yet shares few spells with the others.
 _FOLDS, _BLOCKS_PER_FOLD = 3, 4
 _MOMENTS = ("mean", "spread", "skewness", "kurtosis")
 

@@ -24,6 +24,7 @@ from .variable import Variable
 SAMPLES, LEAST_SAMPLES = 16, 8  # of draws; with fewer than eight, chance is so ill known that little can fail
 _MOST_IN_SAMPLE = 8  # members
 _MOST_VALUES = 2**24  # of one variable, in the tables of data and draws
+# Enough for an area mean; and past a thousand, a worse place is no longer told from chance.
 _LEAST_PLACES, _MOST_PLACES = 48, 1000
 
 _TOPICS = {

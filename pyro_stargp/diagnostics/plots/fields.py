@@ -15,7 +15,9 @@ from ..labels import units_of, with_units
 from ..style import DATA, DRAWS, WIDTH, literal, new_figure
 from .maps import Map, color_scale
 
+# More maps would be too small to read on a page.
 _MOST_COLUMNS = 6
+# A year of days still has a pixel for each.
 _MOST_TIMES = 366
 
 Rows = dict[str, np.ndarray]

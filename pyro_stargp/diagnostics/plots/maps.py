@@ -15,7 +15,9 @@ from ...io import axes as roles
 from ..style import FAINT
 
 _MOST_CELLS = 240  # along one side; a panel has no more pixels than that
+# A sample this large gives the colour scale's quantiles to a shade.
 _MOST_VALUES = 2**18
+# The share of its cell that a map fills; the rest parts it from the next.
 _TILE = 0.96
 _MASKED = "#d9d9d9"
 

@@ -15,6 +15,7 @@ from ...distributions.censored import CensoredMap, split_limits
 from ...geometry import Structure
 from ..style import DATA, DRAWS, FAINT, OTHER, axes_or_new, finish, new_figure
 
+# More dots only overprint each other.
 _MOST_DOTS = 5_000
 _MOST_TIMES = 16  # where time steps share their regressions, later ones only repeat these
 _RINGS = (DRAWS, OTHER, "#009e73", "#cc79a7")

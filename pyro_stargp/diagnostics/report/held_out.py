@@ -16,8 +16,10 @@ from ..plots.scores import plot_calibration
 from ..statistics import mean_present
 from ..style import DRAWS, OTHER, finish, report_panels
 
+# 7 to 13% outside a 90% interval: its width is then right to about a tenth.
 _CALIBRATION_TOLERANCE = 0.03
 _SCORE_TOLERANCE = 0.01  # nats per value
+# As few as give a usable standard error, so that each is long.
 _STRETCHES = 8
 
 

@@ -20,13 +20,17 @@ from ..skill import forecast_skill, spread_to_error
 from ..statistics import mean_present
 from ..style import DATA, DRAWS, FAINT, OTHER, finish, report_panels
 
+# Weather has lost its memory after about a week of days.
 _MOST_LEADS = 8
-_MOST_CASES = 24
-_DRAWS = 16
+# Forecasts and their members: enough to tell skill at lead 1 from none, with fair scores.
+_MOST_CASES, _DRAWS = 24, 16
+# In all forecasts together, which then cost about as much as the report's draws.
 _MOST_VALUES = 2**24
 _MOST_REMEMBERED = 400  # time steps, well past a model's longest running mean
 _MOST_GIVEN = 10  # time steps before the first forecast
+# Time steps that make up the reference forecast, whose own error is then a hundredth of the variance.
 _RECORD_CLIMATOLOGY = 100
+# So few cases give the ratio of spread to error no better than this.
 _SPREAD_TOLERANCE = 0.2
 
 

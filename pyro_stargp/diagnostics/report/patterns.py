@@ -16,6 +16,7 @@ from ..checks import Comparison
 from ..checks.findings import CONFIDENCE, Finding
 from ..checks.tables import Labelled
 
+# With fewer, the spread of the fitted amplitudes says nothing.
 _LEAST_MEMBERS = 5
 _MOST_VALUES = 2**20  # held out; they are scored six times more
 _SHIFT = 0.2  # standard deviations, which is about as large as the error bars are

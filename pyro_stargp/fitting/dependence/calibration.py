@@ -18,6 +18,7 @@ from ..sample import Sample, evenly_spaced
 
 # Fewer degrees of freedom put spikes into draws.
 _FEWEST_DEGREES = 8.0
+# Enough for one parameter of the tail.
 _MOST_ERRORS = 8_000
 
 

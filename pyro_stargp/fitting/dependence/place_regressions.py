@@ -6,9 +6,9 @@ from scipy import fft
 from ...geometry import maximin_order, nearest_earlier
 from ...hidden.gaussian import SparseGaussian
 
-_MOST_INPUTS = 24
-_ROWS_PER_INPUT = 6
-_MOST_ROWS = 2048
+# A dozen places now and a step ago screen off the rest; each weight needs several rows, and gains little past eighty.
+_MOST_INPUTS, _ROWS_PER_INPUT, _MOST_ROWS = 24, 6, 2048
+# 2 MB of gathered rows stay in a CPU's cache.
 _GATHERED_VALUES = 2**18
 
 

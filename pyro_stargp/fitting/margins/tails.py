@@ -11,7 +11,9 @@ from ...margins.marginals import SplineMarginal
 
 # A value sums its own Student-t error and those of the coarser values, which thins the tail by about this factor.
 _ERRORS_SUMMED = 3
+# Knots added past the last one, in normal scores, so that the spline can follow the heavier tail.
 _FURTHER_SCORES = (0.8, 1.6, 2.4)
+# One value in a billion; farther out, the Student-t quantile would run away.
 _FARTHEST_SCORE = 6.0
 
 
