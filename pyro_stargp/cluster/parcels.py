@@ -56,7 +56,7 @@ class Parcel(Generic[T]):
         buffers: list[pickle.PickleBuffer] = []
         outline = dumps(content, buffer_callback=buffers.append)
         with (folder.path / self.name).open("wb") as file:
-            for part in (outline, *(buffer.raw() for buffer in buffers)):
+            for part in [memoryview(outline), *(buffer.raw() for buffer in buffers)]:
                 file.write(bytes(-file.tell() % _ALIGNMENT))
                 self.spans.append(slice(file.tell(), file.tell() + len(part)))
                 file.write(part)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import cast
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ..autoregression.autoregression import Autoregression
 from ..autoregression.recipe import Block
+from ..autoregression.transform import AutoregressiveTransform
 from ..autoregression.window import Window
 from ..distributions import TransportMap
 from ..fitting.sample import compact
@@ -93,5 +95,7 @@ class PassingAutoregression(Autoregression):
 
 def passing_map(field: TransportMap, members: StoredMembers, places: np.ndarray) -> TransportMap:
     """Return a map that draws as `field` does, and is small enough to hand to a worker."""
-    autoregression = PassingAutoregression(field.triangular.autoregression, members, places)
+    autoregression = PassingAutoregression(
+        cast(AutoregressiveTransform, field.triangular).autoregression, members, places
+    )
     return TransportMap.from_autoregression(autoregression, None).with_marginal(field.marginal)

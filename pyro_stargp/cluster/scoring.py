@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 from torch.distributions import Transform
 
 from ..autoregression.autoregression import Autoregression
 from ..autoregression.recipe import Block, Recipe
+from ..autoregression.transform import AutoregressiveTransform
 from ..distributions import Hyperparameters, TransportMap
 from ..geometry import Structure
 from ..inference import Score, score
@@ -68,7 +70,7 @@ def score_in_patches(
 
 
 def _patches(field: TransportMap, groups: list[np.ndarray]) -> Iterator[_Patch]:
-    source, (*times, num_places) = field.triangular.autoregression, field.event_shape
+    source, (*times, num_places) = cast(AutoregressiveTransform, field.triangular).autoregression, field.event_shape
     recipe, units = source.recipe, source.standardization
     group_of = np.full(num_places, len(groups), np.int32)
     for number, group in enumerate(groups):

@@ -68,7 +68,8 @@ class Workers:
     def map(self, function: Callable[[Any], T], parts: Sequence[Any], name: str) -> list[T]:
         """Return `function(part)` for each part, and repeat the workers' warnings. No task outlives an error."""
         results: list[T] = []
-        folder, futures, warnings = Folder(), [], {}
+        warnings: dict[Any, Any] = {}
+        folder, futures = Folder(), []
         shared, count = Parcel(function, folder), min(len(parts), _TASKS_PER_THREAD * self.num_threads)
         synchronize()
         try:

@@ -179,7 +179,7 @@ def find_conservation(
             f"cannot be checked that they conserve; check the coordinates, or leave out {option('conserve')}"
         )
     remedy = f"compute it from the data, with each fine cell in one coarse cell, or leave out {option('conserve')}"
-    for sums in product((False, True), repeat=2):
+    for sums in product((False, True), (False, True)):
         if sums != stated and best(sums)[0][2] <= 1:
             methods = [f"{axis}: {'sum' if on else 'mean'}" for axis, on in zip(("area", "time"), sums, strict=True)]
             remedy = f"they do with the attribute cell_methods = {' '.join(methods)!r}, so set that on it"
@@ -224,7 +224,9 @@ def _candidates(layout: Layout, source: Source, coarse: Table, in_space: bool, i
             scaled = factor * (weights if in_space else normalized(block, weights))
             blank = np.zeros(0)
             description = " and ".join(parts) or "values"
-            yield Conservation(block, len(source.positions), scaled, method, description, layout.places, *[blank] * 3)
+            yield Conservation(
+                block, len(source.positions), scaled, method, description, layout.places, blank, blank, blank
+            )
 
 
 def _departures(law: Conservation, values: np.ndarray, totals: Totals) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

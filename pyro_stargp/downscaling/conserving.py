@@ -1,4 +1,4 @@
-"""Applying a model's laws to streams of draws: for all its variables, and for members that are given different values."""
+"""Applying a model's laws to streams of draws: for all its variables, and for members given different values."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
@@ -43,7 +43,7 @@ def conserved(
             tie.check(totals, matched.plan.sources[law.source].label, limits.scale)
             held = None if fixed is None else fixed[:, law.places, law.variable]
             repair = partial(_repair, law, matched, margins)
-            stream = in_periods(tie, totals, stream, repair, [(*seeds[k], law.variable) for k in group], held)
+            stream = in_periods(tie, totals, stream, repair, [(*seeds[k], law.variable) for k in group.tolist()], held)
         streams.append(stream)
     return _side_by_side(streams, np.argsort(np.concatenate(groups)))
 

@@ -70,7 +70,7 @@ def in_periods(
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Whole periods of some members. Fine arrays are (members, times, places), coarse ones (members, periods, cells)."""
+    """Whole periods of some members. Fine arrays are (members, times, places), coarse (members, periods, cells)."""
 
     law: Conservation
     totals: Totals

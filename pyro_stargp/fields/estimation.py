@@ -121,7 +121,11 @@ def refit_model(model: Model, method: str, members: int | None) -> Model:
         intake = replace(intake.of_members(range(members)), members=f"the first {members:,} of {intake.members}")
     same = method == model.summary.method
     options = {key: value for key, value in model.options.items() if same or key in ("marginal", "bounds")}
-    settings = {"ordering": model.field.structure.ordering, "scales": model.scales, "device": model.device}
+    settings: dict[str, Any] = {
+        "ordering": model.field.structure.ordering,
+        "scales": model.scales,
+        "device": model.device,
+    }
     return estimate_model(layout, table, intake, inputs, method=method, options=options, machine=machine, **settings)
 
 

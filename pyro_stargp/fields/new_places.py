@@ -68,9 +68,8 @@ def at_places(draws: Draws, model: Model, at: Places) -> Draws:
         warn(f"{lacking} have no altitude, so it is not used; give both a coordinate alt, in metres")
     known, altitude = (known, altitude[index]) if is_whole and altitude is not None else (None, None)
 
-    trained = each_member(
-        Context() if model.inputs is None else model.inputs.training(), [staged.model.context.calendar]
-    )  # type: ignore[list-item]
+    inputs = Context() if model.inputs is None else model.inputs.training()
+    trained = each_member(inputs, [staged.model.context.calendar])  # type: ignore[list-item]
     members = [(table, trained[k % len(trained)]) for k, table in enumerate(model.data)]
     new = Network.fit(staged.model, layout.places, known, members).at(points, altitude)
     grid = _with_places(draws.grid, layout, places)

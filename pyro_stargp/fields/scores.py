@@ -37,10 +37,12 @@ def score_data(model: Model, source: Source, given: Given | None, seed: int) -> 
         length = 1 if len(contexts) > 1 else max(1, _BATCH_VALUES // table[0].size)
         score_batch = partial(_score_batch, model, contexts, table, output, seed)
         batches = [slice(start, start + length) for start in range(0, len(table), length)]
-        parts, join = model.machine.each(score_batch, batches, "scoring"), np.concatenate
+        parts = model.machine.each(score_batch, batches, "scoring")
     else:
-        (parts, output), join = patches, sum
+        parts, output = patches
     log_probs, counts, outsides, are_exact = zip(*parts, strict=True)
+    # Batches hold different members, and patches different places of all members.
+    join = np.concatenate if patches is None else np.add.reduce
     log_prob, num_values, outside, exact = join(log_probs), join(counts), sum(outsides), all(are_exact)
     if not num_values.sum():
         raise ValueError("the data have no value at any place that the model describes; check their mask")

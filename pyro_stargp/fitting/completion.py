@@ -143,7 +143,7 @@ def _settle_constants(latent: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         constant &= np.isin(side, (0, BELOW, ABOVE)) if len(axes) == 2 else (side == 0) & (count > 2)
         np.copyto(latent, lowest + side, where=constant)
         np.copyto(kinds, OBSERVED, where=constant)
-        varies = ~constant.all(axis=(0, 1))
+        varies = np.asarray(~constant.all(axis=(0, 1)))
     return varies
 
 

@@ -14,7 +14,8 @@ from .._threads import run_in_pieces, serial_libraries
 from ..margins.basis import Conditions
 from .members import Members
 
-Part, Result = TypeVar("Part"), TypeVar("Result")
+Part = TypeVar("Part")
+Result = TypeVar("Result")
 
 # Enough for a standard error, and each long enough to be nearly independent of the next.
 NUM_FOLDS = 10

@@ -47,7 +47,7 @@ class RepeatingStructure(Structure):
         """Those that make it again."""
         return {
             "space": _places(self),
-            "time": np.ravel(self.time),
+            "time": np.asarray(self.time).ravel(),
             "num_neighbors": self.num_neighbors,
             "divisors": self.divisors,
         }  # type: ignore[arg-type]

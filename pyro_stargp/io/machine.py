@@ -15,7 +15,8 @@ from .decoding.directions import Circle
 from .layout import Layout, gather
 from .writing import Piece, write_pieces
 
-Part, Result = TypeVar("Part"), TypeVar("Result")
+Part = TypeVar("Part")
+Result = TypeVar("Result")
 
 
 class Plan(Protocol):

@@ -91,7 +91,7 @@ def test_data_that_do_not_conserve_are_refused_with_the_mismatch():
         sg.Emulator.fit(TRAIN, given=area_means(TRAIN).copy(data=area_means(TRAIN) + 0.5), conserve=True)
     with pytest.raises(ValueError, match="cell_methods = 'area: sum time: mean'"):
         sg.Emulator.fit(TRAIN, given=TRAIN.coarsen(lat=3, lon=4).sum(), conserve=True)
-    with pytest.raises(ValueError, match="conserve.*--given"):
+    with pytest.raises(ValueError, match=r"conserve.*--given"):
         sg.Emulator.fit(TRAIN, conserve=True)
 
 

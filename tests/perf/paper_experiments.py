@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from pyro_stargp.diagnostics.style import DATA, DRAWS, finish
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 from scipy.stats import linregress
@@ -19,6 +18,7 @@ import pyro_stargp as sg
 from pyro_stargp import diagnostics
 from pyro_stargp.diagnostics.skill import forecast_skill, spread_to_error
 from pyro_stargp.diagnostics.statistics import draw_statistics
+from pyro_stargp.diagnostics.style import DATA, DRAWS, finish
 from tests.perf.common import load_task
 
 SIZES = {"cfs_logpr": (10, 20, 40, 60, 80), "racmo_tas": (10, 20, 30, 48), "pacific_sst": (10, 18, 26)}

@@ -141,7 +141,7 @@ class StagedModel:
         """What the margins and the program need to know of a context with at most one leading axis."""
         conditions = self.domain.conditions(context, device)
         schedules = (variable.margin.schedule for variable in self.variables)
-        fixed = tuple(schedule and ~np.isnan(schedule(conditions)) for schedule in schedules)
+        fixed = tuple(None if schedule is None else ~np.isnan(schedule(conditions)) for schedule in schedules)
         given = given_inputs(context, conditions, self.predictors)
         return conditions, Stretch(given, cycles_of(self.cycles, conditions), opens, fixed)
 

@@ -182,7 +182,10 @@ class Stage:
         """The heads of some sites, from a table (slots, rows) of states and the cycles (cycles, rows)."""
         inputs = gather(table, on_device(self, "inputs", table.device)[sites])
         features = self.pools.features(inputs)
-        mean, log_scale = self.mean(features, cycles, sites), self.log_scale(features, cycles, sites).clamp(max=LARGEST_LOG_SCALE)
+        mean, log_scale = (
+            self.mean(features, cycles, sites),
+            self.log_scale(features, cycles, sites).clamp(max=LARGEST_LOG_SCALE),
+        )
         lower, upper = (None if head is None else head(features, cycles, sites) for head in (self.lower, self.upper))
         return Prediction(mean if self.process is None else mean + self.process(inputs, sites), log_scale, lower, upper)
 

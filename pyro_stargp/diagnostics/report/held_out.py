@@ -35,7 +35,9 @@ class HeldOutScores:
     @classmethod
     def of(cls, emulator: Emulator, held_out: Labelled, inputs: dict[str, Any], *, refit: bool) -> "HeldOutScores":
         """Score the members with the keywords `inputs`. With `refit`, fit the baseline to the training data too."""
-        method, scores = emulator.distribution.summary.method, emulator.score(held_out, **inputs)
+        summary = emulator.distribution.summary
+        assert summary is not None
+        method, scores = summary.method, emulator.score(held_out, **inputs)
         if method == "gaussian":
             return cls(method, scores, None, "This model is the Gaussian baseline itself.")
         if not refit:

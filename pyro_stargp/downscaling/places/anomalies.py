@@ -65,7 +65,7 @@ class Anomalies:
     def extend(
         self, regressions: Regressions, scores: np.ndarray, normals: np.ndarray, before: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The scores (new places, times) from white `normals`, and the noise of the last step to pass on as `before`."""
+        """The scores (new places, times) from white `normals`, and the last step's noise to pass on as `before`."""
         rho = self.persistence
         noise = lfilter([np.sqrt(1 - rho**2)], [1, -rho], normals, zi=rho * before[:, None])[0]
         squares = np.square(self.whitening @ scores).sum(axis=0)

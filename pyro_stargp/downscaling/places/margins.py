@@ -74,7 +74,9 @@ class NewMargins:
             variable.name, margin, places, distances[:, 0], np.full(len(new), np.nan), places, np.zeros(0)
         )
         return cls(
-            template, coefficients, tuple(own.kernel and own.kernel.given(stations, new) for own in coefficients)
+            template,
+            coefficients,
+            tuple(None if own.kernel is None else own.kernel.given(stations, new) for own in coefficients),
         )
 
     def draw(self, rng: np.random.Generator) -> Variable:

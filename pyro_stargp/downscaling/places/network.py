@@ -75,9 +75,10 @@ class Network:
             parts.append(network.scores(table[start : start + rows], conditions))
             follows.append(~context.calendar.opens(start, start + rows) & (np.arange(rows) > 0))
         features = [network.features(points, altitude)[variable.sites] for variable in model.variables]
+        scores = (np.concatenate(own, axis=-1) for own in zip(*parts, strict=True))
         anomalies = (
-            Anomalies.fit(own, *np.concatenate([part[number] for part in parts], axis=-1), np.concatenate(follows))
-            for number, own in enumerate(features)
+            Anomalies.fit(own, low, high, np.concatenate(follows))
+            for own, (low, high) in zip(features, scores, strict=True)
         )
         coefficients = map(fit_coefficients, model.variables, features)
         return replace(network, coefficients=tuple(coefficients), anomalies=tuple(anomalies))
@@ -150,7 +151,7 @@ class NewPlaces:
         for whole in pieces:
             for piece in np.split(whole, range(length, whole.shape[1], length), axis=1):
                 windows = (own.window(start, start + piece.shape[1]) for own in contexts)
-                tables = [own.extend(*rest) for own, *rest in zip(members, piece, windows, strict=True)]
+                tables = [own.extend(table, window) for own, table, window in zip(members, piece, windows, strict=True)]
                 yield np.stack(tables).reshape(*piece.shape[:2], -1, *piece.shape[3:]).astype(piece.dtype)
                 start += piece.shape[1]
 

@@ -52,7 +52,7 @@ class AreaMeans:
         step = max(_PIECE_VALUES // table[..., 0].size, 1)
         runs = [slice(start, start + step) for start in range(0, len(weights), step)]
         parts = machine.each(partial(_weighted_sums, table, weights), runs, "averaging")
-        levels, areas, anomalies, seen = map(sum, zip(*parts, strict=True))
+        levels, areas, anomalies, seen = (np.sum(own, axis=0) for own in zip(*parts, strict=True))
         with np.errstate(invalid="ignore"):
             means = (levels / areas)[:, None] + anomalies / seen
         return cls(layout.name, layout.attrs.get("units"), means, members, float(share))

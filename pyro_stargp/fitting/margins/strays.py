@@ -43,7 +43,7 @@ def set_aside_strays(members: Members, bounds: Bounds | None) -> Members:
 def _without_low(survey: Survey, likely: float | None, usual: tuple[float, ...]) -> Survey:
     for bound in usual if likely is None else (likely,):
         edge = bound - SLACK * survey.scale
-        past, on = np.count_nonzero(survey.values < edge), np.count_nonzero(survey.values == bound)
+        past, on = int((survey.values < edge).sum()), int((survey.values == bound).sum())
         is_rare = past <= max(STRAY_SHARE * len(survey.values), 1)
         piles_up = on >= max(_PILE * past, STRAY_SHARE * len(survey.values), _PILE)
         # A declared bound with no atom, as that of wind, is kept if only single values pass it.

@@ -1,11 +1,13 @@
 """Match a spline's tails to the latent map's, which are heavier than the normal's that the spline was fitted to."""
 
 import math
+from typing import cast
 
 import numpy as np
 import torch
 
 from ...autoregression.student import normal_to_student
+from ...autoregression.transform import AutoregressiveTransform
 from ...distributions import TransportMap
 from ...margins.marginals import SplineMarginal
 
@@ -23,7 +25,8 @@ def match_tails(spline: SplineMarginal, field: TransportMap) -> SplineMarginal:
     Otherwise one rare error at a coarse point floods a whole region. Places with a constant keep their knots, and so
     their constant.
     """
-    degrees = _ERRORS_SUMMED * field.triangular.autoregression.degrees_of_freedom
+    triangular = cast(AutoregressiveTransform, field.triangular)
+    degrees = _ERRORS_SUMMED * triangular.autoregression.degrees_of_freedom
     if math.isinf(degrees):
         return spline
     latent, values = spline.latent, spline.values
@@ -39,7 +42,7 @@ def match_tails(spline: SplineMarginal, field: TransportMap) -> SplineMarginal:
     student = normal_to_student(inner, degrees) * math.sqrt(1 - 2 / degrees)
     moved = latent + torch.where(student.abs() > inner.abs(), student - inner, 0.0)
 
-    constant = np.broadcast_to(field.triangular.window.units.scale == 0, field.event_shape)
+    constant = np.broadcast_to(triangular.window.units.scale == 0, field.event_shape)
     keep = torch.tensor(constant.reshape(-1, *latent.shape[:-1]).any(axis=0), device=latent.device)[..., None]
     return SplineMarginal(torch.where(keep, latent, moved), values, spline.limits)
 

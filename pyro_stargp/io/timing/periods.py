@@ -51,11 +51,13 @@ def pace_of(dataset: xr.Dataset, time: str, model: Clock) -> Clock:
     """Return a clock with the step that a single time stands for: the model's, unless the data tell of a longer one."""
     if dataset.sizes[time] > 1:
         return model
-    axis, index = dataset[time], dataset.indexes.get(time)
+    axis = dataset[time]
+    index: Any = dataset.indexes.get(time)
     if axis.attrs.get("bounds") in dataset.variables:
         ends = dataset[axis.attrs["bounds"]].values.ravel()[:2]
     else:  # xarray's resample leaves its frequency on the index
-        ends = np.append(axis.values[:1], index.shift(1, index.freq)[:1]) if getattr(index, "freq", None) else axis[:0]
+        has_frequency = getattr(index, "freq", None)
+        ends = np.append(axis.values[:1], index.shift(1, index.freq)[:1]) if has_frequency else axis[:0]
     own = Clock.of(xr.DataArray(ends)) if len(ends) == 2 else model
     return replace(model, step=model.year_length) if time.lower() == "year" else own if is_longer(own, model) else model
 
