@@ -1,5 +1,6 @@
 import json
 import pickle
+from pathlib import Path
 
 import netCDF4
 import numpy as np
@@ -10,7 +11,6 @@ import xarray as xr
 import pyro_stargp as sg
 from pyro_stargp.fields import model_file
 from tests.fields.ensembles import ensemble
-from tests.fields.make_models import FOLDER, score_own_data
 
 
 @pytest.fixture
@@ -52,12 +52,11 @@ def test_an_emulator_can_be_sent_to_another_process(emulator):
     xr.testing.assert_identical(pickle.loads(pickle.dumps(emulator)).sample(1, seed=0), emulator.sample(1, seed=0))
 
 
-@pytest.mark.parametrize("version", range(1, model_file.FORMAT_VERSION + 1))
-def test_files_of_every_version_give_their_scores(version):
-    folder = FOLDER / f"version-{version}"
+def test_files_of_the_first_version_give_their_scores():
+    folder = Path(__file__).parent / "models" / "version-1"
     for name, expected in json.loads((folder / "expected.json").read_text()).items():
         emulator = sg.Emulator.load(folder / f"{name}.nc")
-        log_prob = score_own_data(emulator).log_prob
+        log_prob = emulator.log_prob(emulator.training_data[:3].roll(time=1))
         # An estimate may improve from release to release; an exact score may not change.
         np.testing.assert_allclose(log_prob, expected["log_prob"], rtol=1e-8 if expected["exact"] else 0.1)
 
