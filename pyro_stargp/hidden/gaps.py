@@ -46,8 +46,12 @@ class Gaps:
         return table
 
     def with_depths(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Completions whose observed atoms have random depths."""
-        return draw_depths(table, self._limits, self._kinds, rng)
+        """Completions in which each observed atom is drawn from the standard normal past its limit."""
+        at_atom, table = np.abs(self._kinds[:, 0]) == 1, table.copy()
+        side = self._kinds[at_atom]
+        log_tail = special.log_ndtr(-side * self._limits[at_atom]) - rng.exponential(size=table[at_atom].shape)
+        table[at_atom] = -side * special.ndtri_exp(log_tail)
+        return table
 
     def log_prob(self, table: np.ndarray) -> float:
         """Estimate the log likelihood of the observed latent values from completions drawn here.
@@ -87,13 +91,3 @@ class Gaps:
         owners[influence.row[rising]] = self._missing[influence.col[rising]]
         owners[self._missing] = self._missing
         return owners
-
-
-def draw_depths(table: np.ndarray, limits: np.ndarray, kinds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The table with each value at an atom drawn from the standard normal past its limit."""
-    limits, kinds, table = np.broadcast_to(limits, table.shape), np.broadcast_to(kinds, table.shape), table.copy()
-    at_atom = np.abs(kinds) == 1
-    side = kinds[at_atom]
-    log_tail = special.log_ndtr(-side * limits[at_atom]) - rng.exponential(size=len(side))
-    table[at_atom] = -side * special.ndtri_exp(log_tail)
-    return table

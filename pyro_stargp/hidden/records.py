@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,8 +10,8 @@ from torch import Tensor
 
 from .._progress import progress_bar
 from ..margins.limits import MISSING, OBSERVED
-from .field import LatentField, Reading, as_table
-from .gaps import Gaps, draw_depths
+from .field import LatentField, Reading
+from .gaps import Gaps
 
 # The values in a stretch: without gaps, and with them, where each has some fifty weights and many completions.
 _COMPLETE_VALUES, _GAPPY_VALUES = 2**21, 2**18
@@ -22,9 +23,18 @@ _OVERLAP = 2
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 32, 4, 2**24
 
 
+class _Scored(NamedTuple):
+    """Of the fields in a stretch: the log likelihoods, a completion, its normal scores, and whether all is exact."""
+
+    log_prob: np.ndarray
+    latent: Tensor
+    normals: Tensor
+    exact: bool
+
+
 def score_records(field: LatentField, values: Tensor, seed: int) -> tuple[Tensor, Tensor, bool]:
     """Return log likelihoods, normal scores (NaN where a value does not count), and whether all is exact."""
-    log_prob, scores = np.zeros(len(values)), torch.empty_like(values)
+    log_prob, scores, exact = np.zeros(len(values)), torch.empty_like(values), True
     gaps = np.stack([_count_gaps(field, member) for member in values])
     complete, rng = np.flatnonzero(~gaps.any(axis=1)), np.random.default_rng(seed)
     batch = max(_COMPLETE_VALUES // field.size, 1)
@@ -35,14 +45,15 @@ def score_records(field: LatentField, values: Tensor, seed: int) -> tuple[Tensor
             rest = field
             for first, start, stop, keep in _stretches(field, gaps[members[0]]):
                 part = values[members, first:stop]
-                gain, latent, normals = _score_stretch(rest, part, count, rng)
+                gain, latent, normals, is_exact = _score_stretch(rest, part, count, rng)
                 if first < start:
-                    gain -= _score_stretch(rest, part[:, : start - first], count, rng)[0]
+                    gain -= _score_stretch(rest, part[:, : start - first], count, rng).log_prob
                 log_prob[members] += gain
+                exact &= is_exact
                 scores[members, start:stop] = normals[:, start - first :].to(scores)
                 rest = _after(rest, latent[:, : keep - first]) if stop < field.shape[0] else rest
                 bar.update(len(members) * (stop - start))
-    return field.tensor(log_prob), scores, not gaps.any()
+    return field.tensor(log_prob), scores, exact
 
 
 def follow_record(field: LatentField, past: Tensor, count: int, rng: np.random.Generator) -> tuple[LatentField, Tensor]:
@@ -81,32 +92,30 @@ def _after(field: LatentField, latent: Tensor) -> LatentField:
     return replace(field, triangular=field.triangular.given(latent.squeeze(0)))
 
 
-def _score_stretch(
-    field: LatentField, values: Tensor, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, Tensor, Tensor]:
-    """The log likelihoods of the first steps, a completion, and its normal scores. Only one field may have gaps."""
+def _score_stretch(field: LatentField, values: Tensor, count: int, rng: np.random.Generator) -> _Scored:
+    """Score the first steps. Only one field may have gaps."""
     field = field.resized(values.shape[1])
     reading, triangular = field.read(values, "values"), field.triangular
-    if (reading.kinds == MISSING).any():
+    assert triangular.atoms is not None
+    if has_gaps := (reading.kinds == MISSING).any():
         gaps = Gaps(field, reading)
         table = gaps.draw(count, rng)
         latent = triangular.unstandardize(field.fields(gaps.with_depths(table[:, :1], rng)))
         log_prob, normals = np.array([gaps.log_prob(table)]), triangular.inv(latent)
     else:
-        log_prob, latent, normals = _score_complete(field, reading, rng)
-    counted = field.tensor((reading.kinds != MISSING) & triangular.modelled)
-    return log_prob - reading.log_stretch, latent, normals.where(counted, torch.nan)
+        latent, log_depths = _with_depths(field, reading, rng)
+        log_density, normals = triangular.log_prob_and_inverse(latent)
+        log_prob = log_density.cpu().numpy() - log_depths
+    counted = (reading.kinds != MISSING) & triangular.modelled
+    exact = not (has_gaps or (triangular.atoms.on_open_end(reading.latent) & counted).any())
+    return _Scored(log_prob - reading.log_stretch, latent, normals.where(field.tensor(counted), torch.nan), exact)
 
 
-def _score_complete(
-    field: LatentField, reading: Reading, rng: np.random.Generator
-) -> tuple[np.ndarray, Tensor, Tensor]:
-    triangular, latent = field.triangular, field.tensor(reading.latent).double()
-    if not reading.kinds.any():
-        log_prob, normals = triangular.log_prob_and_inverse(latent)
-        return log_prob.cpu().numpy(), latent, normals
-    limits, kinds = field.standardized(reading, np.arange(len(latent)))
-    u = field.fields(draw_depths(limits, limits, kinds, rng))
-    terms = as_table(triangular.log_terms(u)) - np.where(kinds == OBSERVED, as_table(triangular.log_stretch(u)), 0.0)
-    latent = triangular.unstandardize(u)
-    return terms.sum(axis=0), latent, triangular.inv(latent)
+def _with_depths(field: LatentField, reading: Reading, rng: np.random.Generator) -> tuple[Tensor, np.ndarray]:
+    """Complete fields with each value at an atom moved past it by an exponential depth, and the depths' log density."""
+    latent, at_atom = reading.latent.astype(np.float64), reading.kinds != OBSERVED
+    scales = np.broadcast_to(field.limits.scale, latent.shape)[at_atom]
+    depths = rng.exponential(size=len(scales))
+    latent[at_atom] += reading.kinds[at_atom] * scales * depths
+    members = np.repeat(np.arange(len(latent)), at_atom.reshape(len(latent), -1).sum(axis=1))
+    return field.tensor(latent), -np.bincount(members, depths + np.log(scales), len(latent))

@@ -21,7 +21,7 @@ class Score:
         log_prob: (B,), in float64: the log likelihood of what each field shows.
         num_values: (B,): the values that count, which leaves out gaps, constants and exact copies.
         exact: False where a gap or a value at a bound makes `log_prob` an estimate. Under the default model for
-            time series only a gap does.
+            time series an atom, such as a dry day, does not.
         normal_scores: (B, *field): independent standard normals if the distribution is right; NaN where a value does
             not count. At an atom they are randomised.
     """

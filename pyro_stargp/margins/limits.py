@@ -122,17 +122,20 @@ class Atoms:
         lower: Each variable's lower atom, or −∞.
         upper: Its upper one, or ∞.
         scale: The width of the bulk of its training data.
+        open_ends: (2, variables): the bounds that hold no atom, or NaN.
     """
 
     lower: np.ndarray
     upper: np.ndarray
     scale: np.ndarray
+    open_ends: np.ndarray
 
     @classmethod
     def of(cls, variables: tuple[Limits, ...]) -> "Atoms":
         lower = [own.lower if own.lower_atom else -math.inf for own in variables]
         upper = [own.upper if own.upper_atom else math.inf for own in variables]
-        return cls(np.array(lower, float), np.array(upper, float), np.array([own.scale for own in variables]))
+        scale, open_ends = [own.scale for own in variables], [own.open_ends for own in variables]
+        return cls(np.array(lower, float), np.array(upper, float), np.array(scale), np.array(open_ends, float).T)
 
     @property
     def has_atoms(self) -> bool:
@@ -143,6 +146,10 @@ class Atoms:
         kinds = BELOW * (values <= self.lower).astype(np.int8) + ABOVE * (values >= self.upper).astype(np.int8)
         kinds[np.isnan(values)] = MISSING
         return values.astype(np.float64), kinds
+
+    def on_open_end(self, values: np.ndarray) -> np.ndarray:
+        """Which values lie on a bound without an atom, where they have no density."""
+        return (values == self.open_ends[0]) | (values == self.open_ends[1])
 
     def clamp(self, values: Tensor) -> Tensor:
         """Move whatever lies past an atom onto it."""

@@ -2,12 +2,23 @@
 
 import resource
 import sys
+import time
 
 import xarray as xr
 
 
 def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def seconds(function, repeats=5):
+    """The least processor time of a call, once kernels are compiled and factors kept."""
+    times = []
+    for _ in range(2 + repeats):
+        start = time.process_time()
+        function()
+        times.append(time.process_time() - start)
+    return min(times[2:])
 
 
 def show(label, figure, target="", met=None):

@@ -4,7 +4,6 @@ python -m tests.perf.pyro_use [--only costs recovery]
 """
 
 import argparse
-import time
 from unittest import mock
 
 import arviz as az
@@ -14,19 +13,9 @@ import torch
 from pyro.infer import MCMC, NUTS
 
 import pyro_stargp as sg
-from tests.perf.common import show
+from tests.perf.common import seconds, show
 
 THETA = torch.tensor([-1.0, 0.0, -0.5, -0.3, 0.0, -0.5], dtype=torch.float64)
-
-
-def seconds(function, repeats=5):
-    """The least processor time of a call, once kernels are compiled and factors kept."""
-    times = []
-    for _ in range(2 + repeats):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times[2:])
 
 
 def random_structure(places, times, neighbors):
