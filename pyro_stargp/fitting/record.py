@@ -19,6 +19,8 @@ Result = TypeVar("Result")
 
 # Enough for a standard error, and each long enough to be nearly independent of the next.
 NUM_FOLDS = 10
+# The weather of a shorter stretch runs on into the next, and would pass for a trend that both share.
+_SHORTEST_FOLD = 30
 # Values that a task works on: a few float64 copies of them stay in a CPU's cache.
 _PIECE_VALUES = 2**17
 
@@ -93,8 +95,9 @@ class Record:
 
     @cached_property
     def folds(self) -> np.ndarray:
-        """(rows,) the number of the stretch that each row lies in."""
-        return self.stretches(NUM_FOLDS)
+        """(rows,) the number of the stretch that each row lies in. Few short members are a stretch each."""
+        is_short = self.num_members > 1 and len(self) < NUM_FOLDS * _SHORTEST_FOLD
+        return self.stretches(min(self.num_members, NUM_FOLDS) if is_short else NUM_FOLDS)
 
     def stretches(self, count: int) -> np.ndarray:
         """Number `count` stretches with equally many rows that count, or fewer where rows are too few."""

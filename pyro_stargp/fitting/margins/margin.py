@@ -96,9 +96,10 @@ class MarginFit:
         if pool:
             # Small beside the weather, a seasonal contrast of land and sea is large beside a regression's noise.
             contrasts = [] if has_atom or len(self.nearest) < 2 else [sample - self.linked(self.nearest[self.sample])]
-            basis = _richer(choose_basis(_standard(np.vstack([sample, *contrasts])), record), sample, record, None)
+            own = choose_basis(_standard(np.vstack([sample, *contrasts])), record)
+            basis = _richer(own, sample, record, None)
         else:
-            basis = Basis(trend=record.num_steps, free=True)
+            own = basis = Basis(trend=record.num_steps, free=True)
         means = Smoother.of(basis, record, sample)
         residuals = sample - (sample_means := means.fit(sample)) @ means.design.T
         sizes = np.abs(_standard(residuals))
@@ -110,7 +111,9 @@ class MarginFit:
         mean, log_scale, counts = (np.concatenate(part) for part in zip(*parts, strict=True))
         kept = means.kept_shares(sample_means, residuals, record.folds)
         # A place's own cycle is exact where neighbours are tied closely; elsewhere chance is shrunk away.
-        exact = 0 if has_atom else replace(basis, response=0)(record.conditions).shape[-1]
+        # So is its trend, unless only the mean over all places showed one.
+        local = replace(basis, response=0) if own.trend else replace(basis, response=0, trend=0, free=False)
+        exact = 0 if has_atom else local(record.conditions).shape[-1]
         mean = means.shrink(mean, np.where(np.arange(len(kept)) < exact, 1.0, kept))
         working = (np.square(residuals) * np.exp(-2 * sample_scales @ scales.design.T) - 1) / 2
         log_scale = scales.shrink(log_scale, scales.kept_shares(sample_scales, working, record.folds))

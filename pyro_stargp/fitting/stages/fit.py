@@ -1,5 +1,6 @@
 """The default method where regressions are shared across time: margins first, then gaps, stages and trial draws."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,7 +32,7 @@ from .laws.stage import choose_terms, fit_stage
 from .laws.terms import Terms
 from .places import Places, Source
 from .reader import Reader
-from .stencil import LAGS, MEMORY, MOST_LAGS, PROCESS, UPSTREAM, Stencil, build_stencil
+from .stencil import LAGS, MEMORY, MOST_LAGS, PROCESS, STATE, UPSTREAM, Stencil, build_stencil
 from .summary import describe_as_theta, summarize
 from .task import Task
 from .variables import Standardized
@@ -42,6 +43,8 @@ _FEW_ROWS = 800
 _OPENING_ROWS = 1000
 # Orders between variables are sought in this many values.
 _ORDER_VALUES = 100_000
+# The parts that can make a series run away, in the order in which they are given up.
+_SUSPECTS = ({LAGS, MEMORY}, {STATE}, {PROCESS})
 
 
 def fit_stages(
@@ -107,9 +110,13 @@ def fit_stages(
 
     stages = [fit.run() for fit in fits]
     trial = TrialDraws.of(assemble(stages), context)
-    if unstable := [number for number in range(len(fits)) if not trial.is_stable(number)]:
-        stages = [fit.run(plain=True) if number in unstable else stages[number] for number, fit in enumerate(fits)]
-        trial = TrialDraws.of(assemble(stages), context)
+    left_out: set[str] = set()
+    for count, suspects in enumerate(_SUSPECTS, start=1):
+        guilty = [set() if trial.is_stable(k) else suspects & own[2].kept for k, own in enumerate(stages)]
+        if any(guilty):
+            banned, left_out = set().union(*_SUSPECTS[:count]), left_out.union(*guilty)
+            stages = [fit.run(banned) if own else old for fit, own, old in zip(fits, guilty, stages, strict=True)]
+            trial = TrialDraws.of(assemble(stages), context)
     trial = match_chances(trial, [fit.task for fit in fits])
     is_stable = all(map(trial.is_stable, range(len(fits))))
     parts = tuple(
@@ -126,10 +133,8 @@ def fit_stages(
         [own[2] for own in stages],
         chosen | ({"period": options.period} if options.period else {}),
     )
-    if unstable:
-        summary.lines["stability"] = (
-            "trial draws ran away, so further lags, running means and the process were left out"
-        )
+    if left_out:
+        summary.lines["stability"] = f"trial draws ran away, so these were left out: {', '.join(sorted(left_out))}"
     if not is_stable:
         summary.lines["warning"] = (
             "Trial draws run far outside the data's range; the record may drift or have steps, or many values be tied. "
@@ -228,11 +233,11 @@ class _StageFit:
         shrink = self.options.shrink
         return len(self.task.rows) < _FEW_ROWS if shrink is None else shrink
 
-    def run(self, *, plain: bool = False) -> tuple[Stage, Stage, Terms]:
-        """The two stages, and the terms of the second. With `plain`, none that can make a series unstable."""
+    def run(self, banned: Collection[str] = ()) -> tuple[Stage, Stage, Terms]:
+        """The two stages, and the terms of the second, which are none of the `banned`."""
         kriging = Kriging.fit(self.task, self.stencil, self.step) if self.shrinks else None
         required = [UPSTREAM] * (self.options.neighbors == "upstream")
-        banned = [UPSTREAM] * (self.options.neighbors == "resolution") + [LAGS, MEMORY, PROCESS] * plain
+        banned = [UPSTREAM] * (self.options.neighbors == "resolution") + list(banned)
         terms = choose_terms(self.task, self.stencil, kriging, required, banned)
         opening, _ = fit_stage(self.opening_task, self.opening, kriging, replace(terms, relevance=None), opening=True)
         return opening, *fit_stage(self.task, self.stencil, kriging, terms, opening=False)

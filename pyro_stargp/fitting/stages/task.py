@@ -14,6 +14,8 @@ _BAND_GROWTH = 4
 # What a band shares is estimated from about this many values, at no fewer and no more than so many of its sites.
 # A variable with atoms shares more, and takes twice the fewest.
 _BAND_VALUES, _FEWEST_SITES, _MOST_SITES = 16_000, 6, 64
+# Ten held-out stretches give a standard error. In a shorter one, most rows would be inputs of the training rows.
+_MOST_STRETCHES, _SHORTEST_STRETCH = 30, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +61,9 @@ class Task:
 
     @cached_property
     def held_out(self) -> np.ndarray:
-        """(rows,) the number of the stretch that a row is held out in, or −1. Every third of thirty is held out."""
-        stretches = np.arange(len(self.rows)) * min(30, len(self.rows)) // len(self.rows)
+        """(rows,) the number of the stretch that a row is held out in, or −1. Every third is held out."""
+        count = int(np.clip(len(self.rows) // _SHORTEST_STRETCH, 3, _MOST_STRETCHES))
+        stretches = np.arange(len(self.rows)) * min(count, len(self.rows)) // len(self.rows)
         return np.where(stretches % 3 == 1, stretches // 3, -1)
 
     def by_stretch(self, losses: np.ndarray, shares: np.ndarray) -> np.ndarray:

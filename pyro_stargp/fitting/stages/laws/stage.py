@@ -21,6 +21,7 @@ from .regressions import Setup, process_regression, scale_regression, shared_slo
 from .roughness import Sizes, fit_roughness, no_roughness
 from .sharing import Sharing
 from .terms import Terms, Trial
+from .trust import trusted_share
 
 ROUGHNESS = "calm and rough spells"
 # A pool's usual size is needed only roughly.
@@ -160,6 +161,8 @@ class _Passes:
         equations, bands = regression.equations(), self.setup.task.bands[sites]
         if name not in self.signals:
             self.signals[name] = equations.signal(bands, groups)
+            if name == "mean" and self.setup.kriging.any():
+                self.signals[name] *= trusted_share(self.setup.task, regression, groups)
             if name == "scale":
                 self.signals[name][:, 0] = 1.0  # the level follows whatever the pools take on
         return regression.fit(self.signals[name][bands], equations)

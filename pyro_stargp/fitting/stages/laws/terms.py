@@ -77,7 +77,7 @@ class Trial:
             terms = self._judge(terms, PROCESS, losses, tried[best], price=_PRICE_OF_PROCESS)
             terms = replace(terms, relevance=relevances[best] if PROCESS in terms.kept else None)
 
-        if num_pools := len(self.design.pools.kinds) * (not self.design.stencil.has_atom):
+        if STATE not in banned and not self.design.stencil.has_atom and (num_pools := len(self.design.pools.kinds)):
             designs = np.delete(self.columns.scale, slice(1, 1 + num_pools), axis=1), self.columns.scale
             terms = self._judge(terms, STATE, *(self._scale_losses(design, errors) for design in designs))
         return terms
