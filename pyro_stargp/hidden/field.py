@@ -85,6 +85,13 @@ class LatentField:
         bounds = as_table(self.limits.clamp(self.fields(np.full((self.size, 1), side * np.inf))))[:, 0]
         return np.where(np.isinf(bounds), np.nan, bounds)
 
+    def atom_levels(self) -> np.ndarray:
+        """The u (2, values) of each value's lower and upper atom; NaN where it has none."""
+        if not self.limits.has_atoms:
+            return np.full((2, self.size), np.nan)
+        atoms = np.column_stack([self.atoms(-1), self.atoms(1)])
+        return np.where(np.isnan(atoms), np.nan, as_table(self.triangular.standardize(self.fields(atoms)))).T
+
     def read(self, values: Tensor, name: str) -> Reading:
         """Read fields (B, t, *rest) of the first times or of all, with NaN for a gap."""
         values, limits = values.detach(), self.limits

@@ -11,6 +11,28 @@ from .field import LatentField, Reading, as_table
 _LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 
 
+class Precision:
+    """The factored precision of some values of a sparse Gaussian given the rest, from their columns of `whiten`."""
+
+    def __init__(self, columns: sparse.csc_array) -> None:
+        matrix = sparse.csc_array(columns.T @ columns)
+        # Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ.
+        self._factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        rows, compact = np.unique(columns.indices, return_inverse=True)
+        self._pull = sparse.csr_array((columns.data, compact, columns.indptr), shape=(columns.shape[1], len(rows)))
+
+    def solve(self, table: np.ndarray) -> np.ndarray:
+        """The covariance times a table."""
+        return self._factors.solve(table)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """A table of deviations from the mean. A column does not depend on how many follow it."""
+        return self.solve(self._pull @ rng.standard_normal((count, self._pull.shape[1])).T)
+
+    def log_det(self) -> float:
+        return np.log(self._factors.U.diagonal()).sum()
+
+
 class Gaps:
     """The exact posterior q of the missing values under the map's Gaussian approximation g.
 
@@ -24,25 +46,21 @@ class Gaps:
     def __init__(self, field: LatentField, reading: Reading) -> None:
         self.field, self.model = field, field.gaussian()
         self._limits, self._kinds = field.standardized(reading, np.arange(1))
-        self._missing = np.flatnonzero(self._kinds == MISSING)
+        self.missing = np.flatnonzero(self._kinds == MISSING)
         self._seen = np.where(self._kinds == MISSING, 0.0, self._limits)
         at_atom = np.abs(self._kinds) == 1
         side = self._kinds[at_atom]
         self._seen[at_atom] = side * np.sqrt(2 / np.pi) / special.erfcx(side * self._limits[at_atom] / np.sqrt(2))
 
-        self._columns = self.model.whiten[:, self._missing]
-        precision = sparse.csc_array(self._columns.T @ self._columns)
-        # Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ.
-        self._factors = splu(precision, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        self._columns = self.model.whiten[:, self.missing]
+        self._precision = Precision(self._columns)
         self._mean = self._seen.copy()
-        self._mean[self._missing] = -self._factors.solve(self._columns.T @ self.model.residuals(self._seen))
+        self._mean[self.missing] = -self._precision.solve(self._columns.T @ self.model.residuals(self._seen))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """A table of completions. A column does not depend on how many follow it."""
-        table, columns = np.tile(self._mean, count), self._columns
-        rows, compact = np.unique(columns.indices, return_inverse=True)
-        pull = sparse.csr_array((columns.data, compact, columns.indptr), shape=(len(self._missing), len(rows)))
-        table[self._missing] += self._factors.solve(pull @ rng.standard_normal((count, len(rows))).T)
+        table = np.tile(self._mean, count)
+        table[self.missing] += self._precision.draw(count, rng)
         return table
 
     def with_depths(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -63,8 +81,7 @@ class Gaps:
         for gaps that lie apart, and where nothing at all is observed; in between it treats them as independent.
         """
         field, model = self.field, self.model
-        log_det = np.log(self._factors.U.diagonal()).sum()
-        gaussian = model.log_prob(self._mean)[0] + len(self._missing) * _LOG_ROOT_TAU - log_det / 2
+        gaussian = model.log_prob(self._mean)[0] + len(self.missing) * _LOG_ROOT_TAU - self._precision.log_det() / 2
         stretch = field.triangular.log_stretch(field.fields(self._mean)).expand(1, *field.shape)
 
         ratios = (as_table(field.triangular.log_terms(field.fields(table))) - self._gaussian_terms(table))[model.order]
@@ -75,19 +92,27 @@ class Gaps:
 
     def _gaussian_terms(self, table: np.ndarray) -> np.ndarray:
         """log g_i. A missing value past an atom counts by the chance of that, as it does under the map."""
-        residuals, diagonal, missing = self.model.residuals(table), self.model.diagonal[:, None], self._missing
+        residuals, diagonal, missing = self.model.residuals(table), self.model.diagonal[:, None], self.missing
         terms = np.log(diagonal, out=np.zeros_like(diagonal), where=diagonal > 0) - _LOG_ROOT_TAU - residuals**2 / 2
-        for side in (-1, 1) if self.field.limits.has_atoms else ():
-            limit = as_table(self.field.triangular.standardize(self.field.fields(self.field.atoms(side)[:, None])))
-            excess = side * (table[missing] - limit[missing])
-            chance = special.log_ndtr(excess * diagonal[missing] - side * residuals[missing])
-            terms[missing] = np.where(excess >= 0, chance, terms[missing])
+        limits = self.field.atom_levels()[:, missing]
+        terms[missing] -= depth_terms(table[missing], residuals[missing], diagonal[missing, 0], limits)
         return terms
 
     def _owners(self, table: np.ndarray) -> np.ndarray:
         """For each value, the gap that moves its residual most; itself if it is a gap, or if none does."""
-        influence = sparse.coo_array(abs(self._columns) @ sparse.diags_array(table[self._missing].std(axis=1)))
+        influence = sparse.coo_array(abs(self._columns) @ sparse.diags_array(table[self.missing].std(axis=1)))
         rising, owners = np.argsort(influence.data), np.arange(len(table))
-        owners[influence.row[rising]] = self._missing[influence.col[rising]]
-        owners[self._missing] = self._missing
+        owners[influence.row[rising]] = self.missing[influence.col[rising]]
+        owners[self.missing] = self.missing
         return owners
+
+
+def depth_terms(u: np.ndarray, residuals: np.ndarray, diagonal: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Under g, the log density of each value past an atom given that it is there; 0 for the others."""
+    terms, diagonal = np.zeros_like(u), np.broadcast_to(diagonal[:, None], u.shape)
+    for side, limit in zip((-1, 1), limits, strict=True):
+        excess = side * (u - limit[:, None])
+        past = excess >= 0
+        chance = special.log_ndtr(excess[past] * diagonal[past] - side * residuals[past])
+        terms[past] = np.log(diagonal[past]) - _LOG_ROOT_TAU - residuals[past] ** 2 / 2 - chance
+    return terms

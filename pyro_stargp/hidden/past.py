@@ -1,5 +1,6 @@
 """Continuing a past that holds gaps and atoms."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import chain
 
@@ -11,6 +12,7 @@ from ..autoregression import checks
 from ..margins.limits import MISSING
 from .field import LatentField, Reading
 from .gaps import Gaps
+from .recent import refine_recent
 from .records import follow_record
 
 # Draws of a past come in groups with seeds of their own, so that a draw does not depend on how many follow it.
@@ -65,16 +67,19 @@ def complete_past(field: LatentField, past: Tensor, num_draws: int, seed: int) -
 
 
 def _fill_gaps(field: LatentField, reading: Reading, count: int, seed: int) -> Tensor:
-    """`count` completions of each past."""
-    parts = []
-    for member, (latent, kinds) in enumerate(zip(reading.latent, reading.kinds, strict=True)):
-        if (kinds == MISSING).any():
-            gaps = Gaps(field, Reading(latent[None], kinds[None], reading.log_stretch[member, None]))
-            table = gaps.draw(count, np.random.default_rng([seed, member]))
-            parts.append(field.triangular.unstandardize(field.fields(table)))
-        else:
-            parts.append(field.tensor(latent).expand(count, *latent.shape))
-    return torch.cat(parts)
+    """`count` completions of each past. Pasts that are the same are worked out together."""
+    copies = defaultdict(list)
+    for member, latent in enumerate(reading.latent):
+        copies[latent.tobytes()].append(member)
+    completed = field.tensor(reading.latent)[:, None].repeat_interleave(count, dim=1)
+    for members in copies.values():
+        own = slice(members[0], members[0] + 1)
+        if (reading.kinds[own] == MISSING).any():
+            gaps = Gaps(field, Reading(reading.latent[own], reading.kinds[own], reading.log_stretch[own]))
+            rng = np.random.default_rng([seed, members[0]])
+            _, *parts = refine_recent(field, gaps.model, gaps.draw(len(members) * count, rng), gaps.missing, rng)
+            completed[members] = torch.cat(parts, dim=1).unflatten(0, (len(members), count))
+    return completed.flatten(end_dim=1)
 
 
 def _check(field: LatentField, past: Tensor, num_draws: int) -> Tensor:

@@ -12,6 +12,7 @@ from .._progress import progress_bar
 from ..margins.limits import MISSING, OBSERVED
 from .field import LatentField, Reading
 from .gaps import Gaps
+from .recent import refine_recent
 
 # The values in a stretch: without gaps, and with them, where each has some fifty weights and many completions.
 _COMPLETE_VALUES, _GAPPY_VALUES = 2**21, 2**18
@@ -57,13 +58,17 @@ def score_records(field: LatentField, values: Tensor, seed: int) -> tuple[Tensor
 
 
 def follow_record(field: LatentField, past: Tensor, count: int, rng: np.random.Generator) -> tuple[LatentField, Tensor]:
-    """Return the map from the last stretch of a past (t, *rest) on, and that stretch's completions: `count`, or one."""
+    """Return the map from near the end of a past (t, *rest) on, and the rest of it: `count` completions, or one."""
     for first, _, stop, keep in _stretches(field, _count_gaps(field, past)):
         window = field.resized(stop - first)
         reading, is_last = window.read(past[None, first:stop], "past"), stop == len(past)
         latent = window.tensor(reading.latent).double()
         if (reading.kinds == MISSING).any():
-            latent = window.triangular.unstandardize(window.fields(Gaps(window, reading).draw(count**is_last, rng)))
+            gaps = Gaps(window, reading)
+            if is_last:
+                recent, earlier, latent = refine_recent(window, gaps.model, gaps.draw(count, rng), gaps.missing, rng)
+                return recent.resized(field.shape[0] - earlier.shape[1]), latent
+            latent = window.triangular.unstandardize(window.fields(gaps.draw(1, rng)))
         field = field if is_last else _after(field, latent[:, : keep - first])
     return field, latent
 

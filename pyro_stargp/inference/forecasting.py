@@ -16,7 +16,8 @@ def forecast(
     """Continue a past that may hold gaps (NaN) and values at a bound, such as dry days.
 
     Given a complete past the conditioning is exact. Otherwise each draw starts from its own completion of the past,
-    sampled under the Gaussian autoregression closest to the map.
+    sampled under the Gaussian autoregression closest to the map. Under the default model for time series, the gaps in
+    the last two steps are then corrected toward the map's own posterior.
 
     Args:
         field: A distribution under time ordering.

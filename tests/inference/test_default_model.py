@@ -6,7 +6,9 @@ import torch
 from scipy import stats
 
 import pyro_stargp as sg
+from pyro_stargp.distributions.censored import latent_field
 from pyro_stargp.hidden import records
+from pyro_stargp.hidden.past import complete_past
 
 TIMES, PLACES = 400, 4
 STRUCTURE = sg.build_structure(np.arange(PLACES) / 4, np.arange(TIMES)[:, None], ordering="time", num_neighbors=6)
@@ -105,6 +107,23 @@ def test_a_forecast_from_a_gap_matches_weighted_pasts(fields, name, monkeypatch)
     assert ((draws.mean(0) - expected.mean(0)).abs() < 0.1 * expected.std(0)).all()
     torch.testing.assert_close(draws.std(0), expected.std(0), rtol=0.15, atol=0)
     torch.testing.assert_close(next(sg.forecast(field, past, [noise[:3]])), draws[:3])
+
+
+def test_a_recent_gap_follows_the_maps_own_posterior(fields):
+    """The chance of rain and the mean amount at a gap in the last step but one, against quadrature."""
+    torch.manual_seed(0)
+    field = fields["rain"].extend(5)
+    edges = torch.linspace(0, 4, 401).double() ** 3
+    nodes, widths = torch.cat([edges[:1], (edges[1:] + edges[:-1]) / 2]), torch.cat([edges[:1] + 1, edges.diff()])
+    for case, past in enumerate(field.sample((4,))):
+        values = past.repeat(len(nodes), 1, 1)
+        values[:, 3, case] = nodes
+        weights = (field.log_prob(values) + widths.log()).softmax(dim=0)
+        mean = weights @ nodes
+        past[3, case] = torch.nan
+        drawn = field.clamp(complete_past(latent_field(field), past.expand(1500, -1, -1), 1500, case))[:, 3, case]
+        assert abs((drawn == 0).double().mean() - weights[0]) < 0.05
+        assert abs(drawn.mean() - mean) < 0.1 * (weights @ (nodes - mean) ** 2).sqrt()
 
 
 def test_pasts_with_gaps_of_their_own(fields):

@@ -1,8 +1,8 @@
-"""Conditioning and latent fields: stations, a million unknowns, NUTS, and counts with no replicates.
+"""Conditioning and latent fields: stations, rain, a million unknowns, NUTS, and counts with no replicates.
 
-python -m tests.perf.conditioning [--data DIR] [--release DIR] [--only stations million nuts counts] [--members K]
+python -m tests.perf.conditioning [--data DIR] [--release DIR] [--only million counts stations rain nuts]
 
-`--release` is a checkout of the first release, which then conditions on the same stations: 100 s for each member.
+`--release` is a checkout of the first release, which then conditions on the same places: 100 s for each of `--members`.
 `nuts` takes up to 20,000 gradients, which is several minutes.
 """
 
@@ -33,9 +33,9 @@ from tests.perf.common import load_task, peak_gigabytes, show
 NOISE = 0.3
 
 
-def racmo(folder, rows=slice(None), columns=slice(None), **options):
+def racmo(folder, rows=slice(None), columns=slice(None), name="racmo_tas", **options):
     """A map of five days, and the held-out members."""
-    training, held_out = load_task(folder, "racmo_tas")
+    training, held_out = load_task(folder, name)
     y, truth = (data.values[..., rows, columns].astype(float) for data in (training, held_out))
     lon, lat = (training[name].values[rows, columns].ravel() for name in ("lon", "lat"))
     y, truth = (values.reshape(*values.shape[:2], -1) for values in (y, truth))
@@ -89,6 +89,25 @@ def stations(arguments):
         error, old = (np.sqrt(values[: len(old_errors)].mean()) for values in (errors, old_errors))
         show("times as fast as the release", f"{ratio:.0f}", "30 or more", ratio >= 30)
         show(f"error on its {len(old_errors)} members", f"{error:.3f}", f"at most its {old:.3f}", error <= old)
+
+
+def rain(arguments):
+    (field, members), rng, results = racmo(arguments.data, name="racmo_pr"), np.random.default_rng(0), []
+    for truth in members:
+        hidden = np.ones(truth.shape, dtype=bool)
+        hidden[:, rng.choice(truth.shape[1], truth.shape[1] // 20, replace=False)] = False
+        start = time.process_time()
+        draws = sg.condition(field, np.where(hidden, np.nan, truth), num_draws=39).numpy()[:, hidden]
+        elapsed, truth = time.process_time() - start, field.latent.triangular.snap(torch.tensor(truth)).numpy()[hidden]
+        ranks = (draws < truth).sum(axis=0) + rng.random(len(truth)) * ((draws == truth).sum(axis=0) + 1)
+        amounts = draws.mean(), truth.mean(), (draws == 0).mean(), (truth == 0).mean()
+        results.append((elapsed, np.mean(np.abs(ranks - 20) < 18), *amounts))
+    elapsed, coverage, drawn, true, drawn_dry, true_dry = np.mean(results, axis=0)
+    print("racmo_pr, 39 draws of five days; 5% of the places seen exactly")
+    show("processor seconds", f"{elapsed:.2f}")
+    show("90% intervals cover", f"{coverage:.1%}", "85 to 95%", 0.85 <= coverage <= 0.95)
+    show("mean rain elsewhere", f"{drawn:.2f}", f"{true:.2f} within 10%", abs(drawn / true - 1) < 0.1)
+    show("dry share elsewhere", f"{drawn_dry:.1%}", f"{true_dry:.1%} within 5 points", abs(drawn_dry - true_dry) < 0.05)
 
 
 def bilinear(positions, shape, times):
@@ -185,9 +204,9 @@ def counts(_):
 
 
 def main():
-    parts = {part.__name__: part for part in (million, counts, stations, nuts)}
+    parts = {part.__name__: part for part in (million, counts, stations, rain, nuts)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data", type=Path, help="the folder that holds `tasks`; stations and nuts need it")
+    parser.add_argument("--data", type=Path, help="the folder that holds `tasks`; stations, rain and nuts need it")
     parser.add_argument("--release", type=Path)
     parser.add_argument("--only", nargs="+", choices=parts)
     parser.add_argument("--members", type=int, default=1, help="how many the release conditions on")
@@ -198,8 +217,8 @@ def main():
         print(json.dumps(condition_members(arguments.data, arguments.members)))
         return
     names = arguments.only or list(parts)[: None if arguments.data else 2]
-    if not arguments.data and {"stations", "nuts"} & set(names):
-        parser.error("stations and nuts need --data")
+    if not arguments.data and {"stations", "rain", "nuts"} & set(names):
+        parser.error("stations, rain and nuts need --data")
     for name in names:
         torch.manual_seed(0)
         parts[name](arguments)
