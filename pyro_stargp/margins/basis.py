@@ -104,11 +104,7 @@ class Basis:
 
     def __call__(self, conditions: Conditions, *, extrapolate: bool = True) -> Tensor:
         """The columns (B, T, K). The constant comes first, and the covariates' terms last."""
-        ones = np.ones((len(conditions.steps), 1))
-        daily = harmonics(conditions.day, self.day, len(ones))
-        crossed = _products(daily, harmonics(conditions.year, self.cross, len(ones)))
-        columns = [ones, harmonics(conditions.year, self.year, len(ones)), daily, crossed, self._splines(conditions)]
-        fixed = conditions.tensor(np.hstack(columns))[None]
+        ones, fixed = np.ones((len(conditions.steps), 1)), conditions.tensor(self.of_time(conditions))[None]
         if not self.response:
             return fixed
         covariates = conditions.covariates if extrapolate else conditions.covariates.clamp(-1, 1)
@@ -117,6 +113,13 @@ class Basis:
             covariates = torch.cat([covariates, covariates.clamp(-1, 1).square()], dim=-1)
         responses = (seasons[:, :, None] * covariates[:, :, None]).flatten(-2)
         return torch.cat([fixed.expand(len(responses), -1, -1), responses], dim=-1)
+
+    def of_time(self, conditions: Conditions) -> np.ndarray:
+        """The first columns (T, K), which no covariate enters."""
+        length = len(conditions.steps)
+        annual, daily = harmonics(conditions.year, self.year, length), harmonics(conditions.day, self.day, length)
+        crossed = _products(daily, harmonics(conditions.year, self.cross, length))
+        return np.hstack([np.ones((length, 1)), annual, daily, crossed, self._splines(conditions)])
 
     def describe(self) -> str:
         """The basis in words."""

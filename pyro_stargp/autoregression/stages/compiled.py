@@ -1,4 +1,4 @@
-"""Draws on the vector engine: a whole stretch of a few series in one call of a kernel."""
+"""The stages on the vector engine: a whole stretch of a few series in one call of a kernel, without gradients."""
 
 from weakref import WeakKeyDictionary
 
@@ -7,78 +7,75 @@ import torch
 from torch import Tensor
 
 from ..._threads import run_in_pieces
-from ...regression.simd.launch import aligned
+from ...regression.simd.pointers import Addresses, as_vectors
 from ...regression.simd.target import WIDTH
-from .kernels import Arrays, Series, scratch_size, sweep
+from .density import Evaluation
+from .kernels.records import SERIES, Records
+from .kernels.sweep import sweep
 from .program import Program, Stretch, Values
-from .slots import Block, checkpoints
-from .stage import Head, Stage
 
-_ARRAYS: WeakKeyDictionary[Program, list[tuple[Arrays, ...]]] = WeakKeyDictionary()
+_RECORDS: WeakKeyDictionary[Program, Records] = WeakKeyDictionary()
 
 
 def draw(program: Program, stretch: Stretch, noise: list[Tensor], state: Tensor) -> tuple[list[Values], Tensor]:
-    """As `stepwise.draw`, without gradients. The noise is overwritten."""
-    if program not in _ARRAYS:
-        _ARRAYS[program] = [
-            tuple(_arrays(*parts) for parts in zip(stages, program.slots.blocks, program.centres, strict=True))
-            for stages in (program.openings, program.stages)
-        ]
-    openings, stages = _ARRAYS[program]
-    count, atoms = len(state), program.slots.atoms
-    values = [_plain(part) for part in noise]
-    kinds = [np.zeros(own.shape if atom else (count, 0, 0), np.int8) for own, atom in zip(values, atoms, strict=True)]
-    fixed = [np.zeros((0, 0), bool) if mask is None else _plain(mask, bool) for mask in stretch.fixed]
-    given, cycles = _plain(stretch.given.expand(count, -1, -1)), _plain(stretch.cycles)
-    states, room = state.detach().numpy().copy(), max(map(scratch_size, openings + stages))
-
-    def draw_lanes(start: int, stop: int) -> None:
-        memory, lanes = aligned(program.slots.size, 1), slice(start, stop)
-        memory[:] = states[start, :, None]  # idle lanes must hold numbers too
-        memory[:, : stop - start] = states[lanes].T
-        series = tuple(
-            Series(own[lanes], kind[lanes], mask) for own, kind, mask in zip(values, kinds, fixed, strict=True)
-        )
-        sweep(
-            openings, stages, series, given[lanes], cycles, stretch.opens, program.slots.width, memory, aligned(room, 1)
-        )
-        states[lanes] = memory[:, : stop - start].T
-
-    run_in_pieces(draw_lanes, count, WIDTH)
-    drawn = zip(values, kinds, atoms, strict=True)
-    results = [Values(torch.from_numpy(u), torch.from_numpy(kind) if atom else None) for u, kind, atom in drawn]
-    return results, torch.from_numpy(states)
+    """As `stepwise.draw`. The noise is overwritten."""
+    drawn = []
+    for z, has_atom in zip(noise, program.slots.atoms, strict=True):
+        u = z.detach().double().contiguous()
+        drawn.append(Values(u, torch.empty_like(u, dtype=torch.int8) if has_atom else None))
+    return drawn, _sweep(program, stretch, [{"u": u, "kinds": kinds, "z": u} for u, kinds in drawn], state)
 
 
-def _arrays(stage: Stage, block: Block, centre: float) -> Arrays:
-    def head(part: Head | None) -> tuple[np.ndarray, np.ndarray]:
-        return (np.zeros((0, 0)), np.zeros((0, 0, 0))) if part is None else (_plain(part.weights), _plain(part.cyclic))
-
-    process, pools = stage.process, stage.pools.weights
-    used = np.argsort(pools == 0, axis=1, kind="stable")[:, : np.count_nonzero(pools, axis=1).max(initial=0)]
-    return Arrays(
-        Block(*map(int, block)),
-        float(centre),
-        checkpoints(block.num_sites),
-        _plain(stage.inputs, np.int32),
-        _plain(stage.pools.kinds, np.int32),
-        _plain(stage.pools.gains),
-        _plain(used, np.int32),
-        _plain(np.take_along_axis(pools, used, axis=1)),
-        head(stage.mean),
-        head(stage.log_scale),
-        head(stage.lower),
-        head(stage.upper),
-        np.zeros(0) if process is None else _plain(process.relevance),
-        np.zeros((0, 0, 0)) if process is None else _plain(process.centres),
-        np.zeros((0, 0)) if process is None else _plain(process.amplitudes),
-        _plain(stage.roughness.slots, np.int32),
-        _plain(stage.roughness.weights),
-        _plain(stage.errors),
+def evaluate(program: Program, stretch: Stretch, values: list[Values], state: Tensor, *, scores: bool) -> Evaluation:
+    """As `density.evaluate`."""
+    log_densities, normals = (
+        [torch.zeros(u.shape, dtype=torch.float64, device="cpu") for u, _ in values] for _ in "dz"
     )
+    series = [
+        {"u": u, "kinds": kinds, "z": z, "log_density": log_density}
+        for (u, kinds), z, log_density in zip(values, normals, log_densities, strict=True)
+    ]
+    return Evaluation(log_densities, normals if scores else [], _sweep(program, stretch, series, state))
 
 
-def _plain(values: np.ndarray | Tensor, dtype: type = np.float64) -> np.ndarray:
+def _sweep(program: Program, stretch: Stretch, arrays: list[dict[str, Tensor | None]], state: Tensor) -> Tensor:
+    """Run the kernel on each variable's arrays, and return the state after the stretch."""
+    if program not in _RECORDS:
+        _RECORDS[program] = Records(program)
+    records, slots, count, length = _RECORDS[program], program.slots, len(state), len(stretch.opens)
+    given, cycles, opens = _plain(stretch.given.detach().numpy()), _plain(stretch.cycles), _plain(stretch.opens, bool)
+    _check_shape(state, (count, slots.size))
+    _check_shape(given, (1 if len(given) == 1 else count, length, slots.num_given))
+    _check_shape(cycles[:, : records.num_cycles], (length, records.num_cycles))
+
+    addresses, series = Addresses(), np.zeros(len(slots.sizes), SERIES)
+    for record, own, fixed, size, has_atom in zip(series, arrays, stretch.fixed, slots.sizes, slots.atoms, strict=True):
+        for name, tensor in own.items():
+            if name != "kinds" or has_atom:
+                assert tensor is not None
+                _check_shape(tensor, (count, length, size))
+                record[name] = addresses.of(tensor.detach().numpy(), np.int8 if name == "kinds" else np.float64)
+        if fixed is not None:
+            _check_shape(fixed, (length, size))
+            record["fixed"] = addresses.of(fixed, np.int8)
+
+    before, after = state.detach().numpy(), np.empty(state.shape)
+
+    def run_lanes(start: int, stop: int) -> None:
+        memory = as_vectors(before[np.minimum(np.arange(start, start + WIDTH), stop - 1)].T)
+        scratch = as_vectors(np.zeros((records.num_features, WIDTH)))
+        sweep(records.stages, series, start, stop - start, given, cycles, opens, slots.width, memory, scratch)
+        after[start:stop] = memory[:, : stop - start].T
+
+    run_in_pieces(run_lanes, count, WIDTH)
+    return torch.from_numpy(after)
+
+
+def _check_shape(array: np.ndarray | Tensor, shape: tuple[int, ...]) -> None:
+    if array.shape != shape:
+        raise ValueError(f"The stages need an array of shape {shape} and got one of shape {tuple(array.shape)}.")
+
+
+def _plain(values: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     """A writable C-ordered array, since Numba compiles anew for any other kind."""
-    array = values.detach().numpy() if isinstance(values, Tensor) else values
-    return np.require(array, dtype, ["C", "W", "E"])
+    return np.require(values, dtype, ["C", "W", "A", "E"])

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
-from torch.special import log_ndtr, ndtr, ndtri
+from torch.special import log_ndtr, ndtri
 
 from ...margins import spline
 from ...margins.limits import ABOVE, BELOW, OBSERVED
@@ -27,7 +27,8 @@ SLOPE, HIGHEST = 0.4, 2.6
 # An error's size is about its square root. The floor rounds off the cusp at 0 for samplers. The size levels off at
 # errors of this many times the usual, or one outlier would widen the next error, and that the next, without end.
 SIZE_FLOOR, LARGEST_ERROR = 0.1, 6.0
-SMALLEST_CHANCE = 1e-300
+# The chances nearest to 0 and to 1 whose normal quantiles a float64 can tell.
+SMALLEST_CHANCE, LARGEST_CHANCE = 1e-300, 1 - 1e-16
 
 
 class Chances(NamedTuple):
@@ -55,12 +56,12 @@ class Chances(NamedTuple):
     def merge(self, inner: Tensor, kinds: Tensor) -> Tensor:
         """The normal score under the whole law, from that of a value inside, or the depth of one at an atom."""
         is_inside = kinds == OBSERVED
-        below = self.lower.exp() + self.inside.exp() * ndtr(inner)
-        above = self.upper.exp() + self.inside.exp() * ndtr(-inner)
+        below = self.lower.exp() + self.inside.exp() * _normal_cdf(inner)
+        above = self.upper.exp() + self.inside.exp() * _normal_cdf(-inner)
         # Each tail is found from its own side, where it keeps its digits.
         from_below = torch.where(is_inside, below < above, kinds == BELOW)
         tail = below.where(from_below, above).where(is_inside, (self.of(kinds) - inner.where(~is_inside, 0.0)).exp())
-        score = ndtri(tail.clamp(SMALLEST_CHANCE, 1 - 1e-16))
+        score = ndtri(tail.clamp(SMALLEST_CHANCE, LARGEST_CHANCE))
         return score.where(from_below, -score)
 
     def split(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -75,6 +76,11 @@ class Chances(NamedTuple):
         inner = ndtri(tail.clamp(min=SMALLEST_CHANCE))
         depth = self.of(kinds) - log_below.where(is_low, log_above)
         return inner.where(below < above, -inner).where(kinds == OBSERVED, depth), kinds
+
+
+def _normal_cdf(z: Tensor) -> Tensor:
+    """Φ(z). Torch's `ndtr` loses the lower tail: it is 0 from −8.3 on."""
+    return torch.erfc(-z / math.sqrt(2)) / 2
 
 
 def as_inputs(u: Tensor, kinds: Tensor | None) -> list[Tensor]:

@@ -1,6 +1,6 @@
 """A fitted model: each variable's margins and places, the program between them, and the contexts that it knows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...geometry import Structure
+from ...margins import compiled as compiled_margins
 from ...margins.basis import Basis, Conditions, Domain
 from ...margins.constants import on_device
 from ...margins.context import Context
@@ -145,28 +146,32 @@ class StagedModel:
         given = given_inputs(context, conditions, self.predictors)
         return conditions, Stretch(given, cycles_of(self.cycles, conditions), opens, fixed)
 
-    def standardize(self, fields: Tensor, conditions: Conditions) -> tuple[list[Values], list[Tensor]]:
-        """Each variable's standardised values, and their log dy/du."""
+    def standardize(
+        self, fields: Tensor, conditions: Conditions, *, compiled: bool = False
+    ) -> tuple[list[Values], list[Tensor]]:
+        """Each variable's standardised values, and their log dy/du. The `compiled` margins have no gradient."""
+        standardize = compiled_margins.standardize if compiled else Margin.standardize
         values, stretches = [], []
         for number, variable in enumerate(self.variables):
             margin, y, log_slope = variable.margin, variable.at_sites(fields[..., number]), None
             if margin.floor is not None:
                 y, log_slope = margin.floor.inverse(y, self.floor_of(variable, fields[..., margin.floor.variable]))
             y = y if variable.baselines is None else y - variable.baseline(conditions)
-            u, kinds, log_stretch = margin.standardize(y, conditions)
+            u, kinds, log_stretch = standardize(margin, y, conditions)
             values.append(Values(u, kinds))
             stretches.append(log_stretch if log_slope is None else log_stretch + log_slope)
         return values, stretches
 
-    def to_data(self, values: list[Values], conditions: Conditions) -> Tensor:
+    def to_data(self, values: list[Values], conditions: Conditions, *, compiled: bool = False) -> Tensor:
         """The latent fields."""
+        to_data = compiled_margins.to_data if compiled else Margin.to_data
         fields: dict[int, Tensor] = {}
 
         def field(number: int) -> Tensor:
             if number not in fields:
                 variable = self.variables[number]
                 margin = variable.margin
-                y = margin.to_data(*values[number], conditions)
+                y = to_data(margin, *values[number], conditions)
                 y = y if variable.baselines is None else y + variable.baseline(conditions)
                 if margin.floor is not None:
                     y = margin.floor.forward(y, self.floor_of(variable, field(margin.floor.variable)))
@@ -188,7 +193,7 @@ class StagedModel:
 
 def cycles_of(basis: Basis, conditions: Conditions) -> np.ndarray:
     """The harmonics (T, cycles) with which weights vary."""
-    return basis(replace(conditions, covariates=torch.zeros(0, dtype=torch.float64, device="cpu")))[0, :, 1:].numpy()
+    return basis.of_time(conditions)[:, 1:]
 
 
 def given_inputs(context: Context, conditions: Conditions, predictors: Predictors | None) -> Tensor:

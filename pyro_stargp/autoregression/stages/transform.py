@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.distributions import Transform, constraints
 
 from ..._threads import serial_libraries
@@ -20,7 +21,7 @@ from ...margins.context import Context
 from ...margins.limits import OBSERVED, Atoms, Limits
 from ..batching import broadcast_shapes
 from ..checks import check_trailing_shape
-from ..guards import refuse_misaligned_draws, refuse_tracing
+from ..guards import is_in_torch_func, refuse_misaligned_draws, refuse_tracing
 from ..hyperparameters import Hyperparameters
 from ..linear import LinearMap
 from ..triangular import Triangular
@@ -46,7 +47,7 @@ class StagedTransform(Triangular):
         model: The fitted model.
         dtype: That of draws.
         device: Where to compute.
-        backend: "torch" draws in torch; otherwise the vector engine does, on a CPU and where no gradient is needed.
+        backend: "torch" computes in torch; otherwise the vector engine does, on a CPU and where no gradient is needed.
     """
 
     can_extend = has_log_terms = True
@@ -265,12 +266,15 @@ class StagedTransform(Triangular):
         """The log density (B,), z with `scores`, and the state after the window."""
         total, normals = fields.new_zeros(len(fields)), []
         has_gaps = torch.zeros_like(total, dtype=torch.bool)
+        is_compiled = self._can_compile(fields, context, state)
+        evaluate = compiled.evaluate if is_compiled else density.evaluate
         for steps, conditions, stretch in self._stretches(context, len(fields)):
             part = fields[:, steps].double()
             # No gradient flows back to a NaN, as in a masked member.
-            values, stretches = self.model.standardize(part.where(~part.isnan(), torch.nan), conditions)
+            part = part if is_compiled else part.where(~part.isnan(), torch.nan)
+            values, stretches = self.model.standardize(part, conditions, compiled=is_compiled)
             values = [Values(u.nan_to_num(0.0, torch.inf, -torch.inf), kinds) for u, kinds in values]
-            result = density.evaluate(self.model.program, stretch, values, state, scores=scores)
+            result = evaluate(self.model.program, stretch, values, state, scores=scores)
             for number, variable in enumerate(self.model.variables):
                 kinds, log_stretch = values[number].kinds, stretches[number]
                 if kinds is not None and not depths:
@@ -288,14 +292,20 @@ class StagedTransform(Triangular):
     def _draw(self, noise: Tensor, context: Context, state: Tensor) -> tuple[Tensor, Tensor]:
         """Fields, and the state after the window."""
         program, pieces = self.model.program, []
-        leaves = [noise, state, *context.tensors.values(), *(stage.mean.weights for stage in program.stages)]
-        tracked = torch.is_grad_enabled() and any(getattr(leaf, "requires_grad", False) for leaf in leaves)
-        engine = stepwise if tracked or self.backend == "torch" or self.device.type != "cpu" else compiled
+        is_compiled = self._can_compile(noise, context, state)
+        draw = compiled.draw if is_compiled else stepwise.draw
         for steps, conditions, stretch in self._stretches(context, len(noise)):
             own = [v.at_sites(noise[:, steps, :, k]).double() for k, v in enumerate(self.model.variables)]
-            values, state = engine.draw(program, stretch, own, state)
-            pieces.append(self.model.to_data(values, conditions).to(noise.dtype))
+            values, state = draw(program, stretch, own, state)
+            pieces.append(self.model.to_data(values, conditions, compiled=is_compiled).to(noise.dtype))
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=1), state
+
+    def _can_compile(self, values: Tensor, context: Context, state: Tensor) -> bool:
+        """Whether the vector engine may do the work: it runs on CPUs, and torch cannot differentiate it."""
+        if self.backend == "torch" or self.device.type != "cpu" or is_in_torch_func():
+            return False
+        leaves = [values, state, *context.tensors.values(), self.model.program.stages[0].mean.weights]
+        return not any(_has_derivative(leaf) for leaf in leaves if isinstance(leaf, Tensor))
 
     def _elementwise(self, function: Callable[[Tensor, Conditions, Stretch], Tensor], values: Tensor) -> Tensor:
         """Apply a function of the margins, which do not depend on the past."""
@@ -352,6 +362,10 @@ class StagedTransform(Triangular):
     def _split(self, scores: Tensor) -> list[Values]:
         parts = [(variable, variable.at_sites(scores[..., k])) for k, variable in enumerate(self.model.variables)]
         return [Values(*_chances(v, z).split(z)) if v.margin.has_atom else Values(z, None) for v, z in parts]
+
+
+def _has_derivative(tensor: Tensor) -> bool:
+    return (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def _chances(variable: Variable, like: Tensor) -> Chances:

@@ -77,13 +77,13 @@ def _terms(context: Any, builder: ir.IRBuilder, value: ir.Value, kind: types.Typ
     ]
 
 
-def _evaluate(builder: ir.IRBuilder, term: Term) -> ir.Value:
+def evaluate_term(builder: ir.IRBuilder, term: Term) -> ir.Value:
     return builder.fmul(*term) if len(term) == 2 else term[0]
 
 
 def unpack(context: Any, builder: ir.IRBuilder, value: ir.Value, kind: types.Type, shape: Block) -> list[ir.Value]:
     """Return the vectors of a block or a number, broadcast to `shape`, row by row."""
-    return [_evaluate(builder, term) for term in _terms(context, builder, value, kind, shape)]
+    return [evaluate_term(builder, term) for term in _terms(context, builder, value, kind, shape)]
 
 
 @lower_cast(Product, Block)
@@ -96,14 +96,14 @@ def call_llvm(builder: ir.IRBuilder, name: str, *vectors: ir.Value) -> ir.Value:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64"), vectors)
 
 
-def _add(builder: ir.IRBuilder, a: Term, b: Term) -> ir.Value:
+def add_terms(builder: ir.IRBuilder, a: Term, b: Term) -> ir.Value:
     if len(b) == 2:
-        return call_llvm(builder, "fmuladd", *b, _evaluate(builder, a))
+        return call_llvm(builder, "fmuladd", *b, evaluate_term(builder, a))
     return call_llvm(builder, "fmuladd", *a, *b) if len(a) == 2 else builder.fadd(*a, *b)
 
 
-def _subtract(builder: ir.IRBuilder, a: Term, b: Term) -> ir.Value:
-    return _add(builder, a, (builder.fneg(b[0]), *b[1:]))
+def subtract_terms(builder: ir.IRBuilder, a: Term, b: Term) -> ir.Value:
+    return add_terms(builder, a, (builder.fneg(b[0]), *b[1:]))
 
 
 def broadcast(*kinds: types.Type, result: type[Block] = Block) -> Block | None:
@@ -136,8 +136,8 @@ def _define(functions: list[Callable], generate: Callable, result: type[Block] =
             lower_builtin(function, *kinds)(generate)
 
 
-_define([operator.add, operator.iadd], entrywise(_add, _terms))
-_define([operator.sub, operator.isub], entrywise(_subtract, _terms))
+_define([operator.add, operator.iadd], entrywise(add_terms, _terms))
+_define([operator.sub, operator.isub], entrywise(subtract_terms, _terms))
 _define([operator.mul, operator.imul], _pair_factors, Product)
 _define([operator.truediv], entrywise(lambda builder, a, b: builder.fdiv(a, b)))
 
@@ -148,7 +148,7 @@ def total(typing: Any, block: Block) -> tuple:
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[ir.Value]) -> ir.Value:
         first, *others = _terms(context, builder, values[0], block, block)
-        return pack(builder, [reduce(lambda a, b: _add(builder, (a,), b), others, _evaluate(builder, first))])
+        return pack(builder, [reduce(lambda a, b: add_terms(builder, (a,), b), others, evaluate_term(builder, first))])
 
     return LANES(block), generate
 

@@ -13,13 +13,13 @@ from .target import WIDTH, intrinsic
 LOG2_E = math.log2(math.e)
 
 
-def _constant(number: float) -> ir.Constant:
+def constant(number: float) -> ir.Constant:
     return ir.Constant(VECTOR, [float(number)] * WIDTH)
 
 
 # 2^f for |f| ≤ ½, to about one rounding error: the Taylor series, economised to degree 10.
 _TAYLOR = Polynomial([math.log(2) ** k / math.factorial(k) for k in range(18)])
-_EXP2 = _TAYLOR.convert(domain=[-0.5, 0.5], kind=Chebyshev).cutdeg(10).convert(kind=Polynomial).coef
+EXP2 = _TAYLOR.convert(domain=[-0.5, 0.5], kind=Chebyshev).cutdeg(10).convert(kind=Polynomial).coef
 
 
 @intrinsic
@@ -30,11 +30,11 @@ def exp2(typing: Any, x: Block) -> tuple:
         # Each stage is emitted for all vectors before the next, so that their long chains overlap.
         vectors = unpack(context, builder, values[0], x, x)
         # Adding 1.5 · 2^52 rounds x to an integer and leaves that in the low bits, from where it moves to the exponent.
-        rounder, shift = _constant(1.5 * 2**52), ir.Constant(INTEGERS, [52] * WIDTH)
+        rounder, shift = constant(1.5 * 2**52), ir.Constant(INTEGERS, [52] * WIDTH)
         rounded = [builder.fadd(vector, rounder) for vector in vectors]
         fractions = [builder.fsub(vector, builder.fsub(r, rounder)) for vector, r in zip(vectors, rounded, strict=True)]
-        powers = [_constant(_EXP2[-1])] * len(vectors)
-        for coefficient in map(_constant, [*_EXP2[-2:0:-1], 1.0]):
+        powers = [constant(EXP2[-1])] * len(vectors)
+        for coefficient in map(constant, [*EXP2[-2:0:-1], 1.0]):
             powers = [call_llvm(builder, "fmuladd", p, f, coefficient) for p, f in zip(powers, fractions, strict=True)]
         exponents = [builder.shl(builder.bitcast(r, INTEGERS), shift) for r in rounded]
         scaled = [builder.add(builder.bitcast(p, INTEGERS), e) for p, e in zip(powers, exponents, strict=True)]

@@ -18,6 +18,7 @@ from .kernels.scatter import add_shares, undo_draws
 from .kernels.tickets import new_board
 from .layout import Problem, Source, factors_at, work_at
 from .plan import Plan
+from .pointers import aligned
 from .target import TILE, WIDTH
 
 # Work is counted in vector operations, of which a core does a few billion a second.
@@ -29,14 +30,6 @@ BUFFER_BYTES = 2**23  # for shares of a gradient
 HUGE_PAGE = 2**21
 
 _local = threading.local()
-
-
-def aligned(rows: int, vectors: int, alignment: int = 64) -> np.ndarray:
-    """Return an uninitialised (rows, vectors · WIDTH) array that starts at a multiple of `alignment` bytes."""
-    size = rows * vectors * WIDTH
-    memory = np.empty(size + alignment // 8)
-    start = -memory.ctypes.data % alignment // 8
-    return memory[start : start + size].reshape(rows, vectors * WIDTH)
 
 
 def _scratch(vectors: int) -> np.ndarray:

@@ -1,9 +1,7 @@
 """The shape of the CPU's vector registers, and the decorators that compile for it."""
 
-import hashlib
 import platform
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from numba import extending
@@ -26,14 +24,9 @@ def register_shape(machine: str, features: str) -> tuple[int, int]:
 _FEATURES = vars(config)["CPU_FEATURES"]
 WIDTH, TILE = register_shape(platform.machine(), codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES)
 
-_SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
-
 
 def entry(function: Callable, **options: bool) -> Kernel:
     """Compile a kernel that Python calls. It may not allocate, which spares all reference counting."""
-    # Numba's cache watches only a function's own file, but its code includes the steps from the other files.
-    function.__qualname__ += f"_{_DIGEST}"
     return kernel(function, _nrt=False, **options)
 
 
