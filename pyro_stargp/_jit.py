@@ -1,6 +1,7 @@
 """The one way this package compiles a function with Numba."""
 
 import hashlib
+import logging
 import re
 import sys
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import Any, overload
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.compiler import Compiler
 
 # Compiled code passes vector types and Numba scalars that Python's annotations cannot describe.
 Kernel = Callable[..., Any]
@@ -32,11 +34,29 @@ def kernel(function: Kernel | None = None, /, **options: Any) -> Any:
         return partial(kernel, **options)
     # No kernel is passed around as a C function pointer, and that wrapper costs compile time.
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-    compiled = numba.njit(**options)(function)
+    compiled = numba.njit(pipeline_class=_AnnouncingCompiler, **options)(function)
     # Without a writable folder, or with a Numba whose cache is built otherwise, each process compiles anew.
     with suppress(RuntimeError, OSError, ValueError, AttributeError):
         compiled._cache = _Cache(function)
     return compiled
+
+
+class _AnnouncingCompiler(Compiler):
+    """Numba's compiler, which runs only where the cache has failed, and says why the user waits."""
+
+    def compile_extra(self, func: Kernel) -> Any:
+        package, *parts = func.__module__.split(".")
+        if package == __package__:
+            _announce(parts[0])
+        return super().compile_extra(func)
+
+
+@cache
+def _announce(part: str) -> None:
+    """Once for each part of the package. Unless logging is set up otherwise, this is one line on standard error."""
+    logging.getLogger(__package__).warning(
+        "stargp: compiling the %s kernels for this CPU; it takes seconds, and later runs reuse them", part
+    )
 
 
 class _Cache(FunctionCache):
