@@ -10,6 +10,7 @@ import xarray as xr
 from .._version import __version__
 from .._warn import warn
 from ..io.axes import Axes, is_reference_time
+from ..io.files.parts import EXPERIMENT_ATTRIBUTES
 from ..io.members import Members
 from ..io.messages import count, option
 from ..io.placing import last_block, place_past
@@ -40,6 +41,10 @@ def plan_sample(model: Model, num_draws: int, seed: int | None, steps: int | Non
             _check_covered(check_count("steps", steps, most=MAX_STEPS), len(clock.ticks), "the given inputs")
             members = replace(members, clock=replace(clock, values=clock.values[:steps], ticks=clock.ticks[:steps]))
         grid = grid_at(layout, members.clock.values)  # type: ignore[union-attr]
+        # Under other inputs, the draws no longer belong to the training experiment.
+        grid = grid.drop_attrs(deep=False).assign_attrs(
+            {key: value for key, value in grid.attrs.items() if key not in EXPERIMENT_ATTRIBUTES}
+        )
         contexts, runs = contexts_at(model, members, series), members.names()
     else:
         grid = layout.grid if steps is None else series_grid(layout, steps, can_extend=model.field.can_extend)

@@ -140,3 +140,8 @@ def test_from_the_files_of_a_climate_model_to_a_scenario_in_two_commands(tmp_pat
     assert emulator.sample(1, given="tas_ssp126.nc").sizes["time"] == 86
     with pytest.raises(ValueError, match="saved without its training data"):
         emulator.refit()
+
+    assert main(["fit", "tas_historical.nc", "tas_ssp585.nc", "--global-mean", "-o", "one.nc"]) == 0
+    for given, experiment in (([], "ssp585"), (["--given", "path.nc"], None)):
+        assert main(["sample", "one.nc", *given, "-n", "1", "-o", "one_draw.nc"]) == 0
+        assert xr.load_dataset("one_draw.nc").attrs.get("experiment_id") == experiment

@@ -16,7 +16,7 @@ from ..timing.times import Clock, format_time, time_coordinate
 _VARIANT = ("variant_label", "driving_variant_label", "driving_model_ensemble_member", "ensemble_member")
 _COUNTERS = ("realization", "initialization_method", "physics_version")
 _MODEL = ("source_id", "model_id", "driving_source_id", "driving_model_id")
-_EXPERIMENT = ("experiment_id", "driving_experiment_id", "driving_experiment_name", "experiment", "scenario")
+EXPERIMENT_ATTRIBUTES = ("experiment_id", "driving_experiment_id", "driving_experiment_name", "experiment", "scenario")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Part:
         if "stargp_seed" in dataset.attrs:
             variant = f"{variant} seed {dataset.attrs['stargp_seed']}".strip()
         model = " ".join(str(dataset.attrs[key]) for key in _MODEL if key in dataset.attrs)
-        experiment = first(_EXPERIMENT, r"historical|ssp\d{3}(-over)?|rcp\d\d")
+        experiment = first(EXPERIMENT_ATTRIBUTES, r"historical|ssp\d{3}(-over)?|rcp\d\d")
         parent = first(("parent_experiment_id",)), first(("parent_variant_label", "parent_experiment_rip"))
         return cls((path,), dataset, time, model, experiment, variant, labels if len(labels) > 1 else (), parent)
 

@@ -93,6 +93,8 @@ def _joined(ordered: list[Part]) -> Part:
             )
     pieces = [one.before(other.times[0]) for one, other in pairwise(ordered)] + ordered[-1:]
     dataset = concatenate([piece.dataset for piece in pieces], str(ordered[0].time))
+    if ordered[0].experiment != ordered[-1].experiment:  # the run is the scenario's, whatever it began as
+        dataset.attrs = dict(ordered[-1].dataset.attrs)
     return replace(ordered[-1], paths=tuple(path for part in ordered for path in part.paths), dataset=dataset)
 
 
