@@ -62,8 +62,11 @@ class Task:
     @cached_property
     def held_out(self) -> np.ndarray:
         """(rows,) the number of the stretch that a row is held out in, or −1. Every third is held out."""
-        count = int(np.clip(len(self.rows) // _SHORTEST_STRETCH, 3, _MOST_STRETCHES))
-        stretches = np.arange(len(self.rows)) * min(count, len(self.rows)) // len(self.rows)
+        size, cycles = len(self.rows), self.cycles[self.rows]
+        most = int(np.clip(size // _SHORTEST_STRETCH, 3, _MOST_STRETCHES))
+        cuts = (np.arange(size) * min(count, size) // size for count in range(most, max(2 * most // 3, 2), -3))
+        # Cut into thirty, ten years would have every summer held out, and none left to learn from.
+        stretches = min(cuts, key=lambda own: np.abs((cycles - cycles.mean(axis=0))[own % 3 == 1].sum(axis=0)).sum())
         return np.where(stretches % 3 == 1, stretches // 3, -1)
 
     def by_stretch(self, losses: np.ndarray, shares: np.ndarray) -> np.ndarray:
