@@ -19,10 +19,12 @@ nav:
       - tables.md
       - marginals.md
       - pyro.md
+      - summary.md
       - diagnostics.md
       - scale.md
       - troubleshooting.md
   - Reference:
+      - glossary.md
       - api.md
       - model-format.md
       - engines.md

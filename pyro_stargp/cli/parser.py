@@ -28,7 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
         subparser.set_defaults(run=run, block=None, scheduler=None)
         return subparser
 
-    demo = command(commands.demo, "simulate a field, fit it, draw from it and leave a picture")
+    demo = command(commands.demo, "fit simulated weather, draw and downscale it, and leave a picture and a report")
     demo.add_argument("-o", "--output", type=Path, default=Path("stargp-demo"), metavar="DIR", help="where to write")
     fit = command(commands.fit, "fit a model to an ensemble or to a long record")
     _add_fit_arguments(fit)

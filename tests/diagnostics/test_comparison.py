@@ -48,6 +48,13 @@ def test_faithful_draws_pass_and_doubled_anomalies_fail(record):
     assert len(compare_draws(data, 3 * draws).failures) > 2
 
 
+def test_a_record_converted_from_fahrenheit_does_not_give_faithful_draws_away():
+    rng, days = np.random.default_rng(0), DAYS[:1461]
+    data, draws = temperature(rng, 1, days, places=1), temperature(rng, 16, days, places=1)
+    data.values = (np.round(data.values * 1.8) / 1.8).round(1)
+    assert any("pass for real ones" in finding.text for finding in compare_draws(data, draws).findings())
+
+
 def test_the_worst_of_many_places_is_not_blamed_for_chance():
     rng, times = np.random.default_rng(1), DAYS[:100]
     for _ in range(4):

@@ -10,11 +10,11 @@ from matplotlib import pyplot
 
 import pyro_stargp as sg
 from pyro_stargp.diagnostics import write_report
-from pyro_stargp.diagnostics.demo import run_demo, simulate_plumes
+from pyro_stargp.diagnostics.demo import run_demo
 from pyro_stargp.diagnostics.report import page as report
 from pyro_stargp.diagnostics.report.evaluation import Evaluation
 from pyro_stargp.diagnostics.report.patterns import coverage_finding
-from tests.diagnostics.weather import DAYS, together
+from tests.diagnostics.weather import DAYS, simulate_plumes, together
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -42,8 +42,13 @@ def test_the_demo_leaves_a_picture_and_a_page_that_needs_nothing_else(tmp_path):
     message = run_demo(tmp_path / "new folder")
     page = tmp_path / "new folder" / "report.html"
     assert message.endswith(str(page))
-    assert "better than under the Gaussian baseline" in message
-    assert "below climatology's" in message
+    simulated, drawn = (
+        np.array(found, float) for found in re.findall(r"mean (\S+) °C, (\S+) mm a day, (\d+)%", message)
+    )
+    assert (abs(drawn - simulated) < [0.5, 0.3, 4]).all()
+    assert float(re.search(r"means to (\S+) mm", message)[1]) < 1e-5
+    gridded, climatology = map(float, re.findall(r"off by (\d+\.\d)", message))
+    assert gridded < climatology / 2
     assert (page.parent / "demo.png").read_bytes().startswith(b"\x89PNG")
     assert set(re.findall(r'(?:src|href)="(\w+)', page.read_text(encoding="utf-8"))) == {"data"}
     assert dict(dict.items(matplotlib.rcParams)) == settings

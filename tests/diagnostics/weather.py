@@ -51,3 +51,26 @@ def together(rng, members, times=DAYS, coupling=0.6, delay=0):
     tasmax = temperature_of(weight * np.roll(wetness, delay, axis=1) + np.sqrt(1 - weight**2) * own, times)
     tasmin = tasmax.copy(data=tasmax.values - 3 * np.exp(0.6 * clear))
     return xr.Dataset({"tasmax": tasmax, "tasmin": tasmin, "pr": rain_of(wetness, times)})
+
+
+def simulate_plumes(num_members: int, num_times: int = 8, height: int = 14, width: int = 22) -> xr.DataArray:
+    """Return plumes in clean air, which drift east by one cell a step and slowly change.
+
+    A smooth Gaussian field g moves and is partly renewed; the concentration is log(1 + exp(2g)), which is skewed.
+    """
+    rng = np.random.default_rng(0)
+    shape = (num_members, 2 * height, 2 * width + num_times)  # so that nothing comes round again
+    squared_frequency = np.fft.fftfreq(shape[1])[:, None] ** 2 + np.fft.fftfreq(shape[2]) ** 2
+    amplitude = (1 + squared_frequency / 0.1**2) ** -2.0
+    amplitude /= np.sqrt(np.mean(amplitude**2))
+
+    def smooth_noise() -> np.ndarray:
+        return np.fft.ifft2(amplitude * np.fft.fft2(rng.standard_normal(shape))).real
+
+    state, frames = smooth_noise(), []
+    for _ in range(num_times):
+        frames.append(state[:, :height, :width])
+        state = 0.96 * np.roll(state, 1, axis=-1) + 0.28 * smooth_noise()
+    coords = {"member": range(num_members), "time": range(num_times), "y": range(height), "x": range(width)}
+    attrs = {"long_name": "simulated smoke", "units": "ppm"}
+    return xr.DataArray(np.logaddexp(0, 2 * np.stack(frames, axis=1)), coords, name="smoke", attrs=attrs)

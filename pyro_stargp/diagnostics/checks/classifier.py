@@ -57,10 +57,11 @@ def classifier_finding(data: np.ndarray, draws: np.ndarray, like: Sample) -> Fin
 def _as_recorded(values: np.ndarray, like: Sample) -> np.ndarray:
     """Round as the data are, which would otherwise give the draws away, and take the root of precipitation."""
     variable, values = like.variable, values.astype(np.float64)
-    if variable.resolution is not None:
-        rounded = np.round(values / variable.resolution) * variable.resolution
-        stays_wet = variable.is_rain and (values > variable.floor) & (rounded <= variable.floor)
-        values = rounded + variable.resolution * stays_wet
+    if (levels := variable.levels) is not None:
+        index = np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
+        if variable.is_rain:  # a wet time step stays wet
+            index = np.where(values > variable.floor, index.clip(min=np.searchsorted(levels, variable.floor)), index)
+        values = np.where((values >= levels[0]) & (values <= levels[-1]), levels[index], values)
     return np.sqrt((values - variable.floor).clip(min=0)) if variable.is_rain else values
 
 

@@ -55,7 +55,8 @@ def space_measures(data: Sample) -> Iterator[Measure]:
         xlabel = with_units("distance", places.distance_units)
         yield Curve("Correlation in space", _by_distance, places.distances, xlabel, "correlation")
     for name, rank, tolerance, words in ends:
-        label = f"correlation with the {name} place ({quantity(number(places.distances[rank]), places.distance_units)})"
+        distance = quantity(number(places.distances[rank]), places.distance_units)
+        label = f"correlation with the {name} place ({distance} away)"
         yield Statistic(label, partial(_with_partners, rank), words, tolerance, cases=in_seasons(data))
     words = "are too smooth in space", "are too rough in space"
     yield Statistic("typical difference between neighbours", _roughness, words, share=0.15, units=units)

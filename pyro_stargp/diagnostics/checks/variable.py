@@ -19,7 +19,7 @@ _SECONDS = {"s": 1.0, "h": 3600.0, "d": DAY}
 _TEMPERATURE_UNITS = re.compile(r"k|kelvin|celsius|(deg(rees?)?_? ?|°)(c|f|k|celsius)", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Variable:
     """One variable, as its data show it. A model that ignores dry days is thus still checked on them."""
 
@@ -30,7 +30,7 @@ class Variable:
     wet: float | None  # for precipitation, the least value of a wet time step
     wet_words: str  # that threshold, for a reader
     depth: float | None  # the millimetres that a value of 1 brings in a time step, if the units say
-    resolution: float | None  # what the values are rounded to
+    levels: np.ndarray | None  # the values that occur, if the data are rounded
 
     @classmethod
     def of(cls, data: xr.DataArray, table: np.ndarray, calendar: Calendar) -> "Variable":
@@ -54,7 +54,7 @@ class Variable:
                 if floor < least < values[-1]:
                     wet, words = least, f"at least {millimetres:g} mm"
         ceiling = None if negated_ceiling is None else -negated_ceiling
-        return cls(str(data.name), units, floor, ceiling, wet, words, per_step, _resolution(values))
+        return cls(str(data.name), units, floor, ceiling, wet, words, per_step, _levels(values))
 
     @property
     def is_rain(self) -> bool:
@@ -76,9 +76,8 @@ def _atom(values: np.ndarray) -> float | None:
     return float(bound + slack) if holds_many else None
 
 
-def _resolution(values: np.ndarray) -> float | None:
-    distinct = np.unique(values)
-    if not 1 < len(distinct) < len(values) / 2:
-        return None
-    step = float(f"{np.median(np.diff(distinct)):.2g}")
-    return step if np.mean(np.abs(values / step - np.round(values / step)) < 0.01) > 0.99 else None
+def _levels(values: np.ndarray) -> np.ndarray | None:
+    """Their steps need not be even: whole degrees Fahrenheit, kept as tenths of a degree Celsius, are not."""
+    distinct, counts = np.unique(values, return_counts=True)
+    # The commonest value is left out, since dry days repeat in any data.
+    return distinct if 1 < len(distinct) < (len(values) - counts.max()) / 2 else None
