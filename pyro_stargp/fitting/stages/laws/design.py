@@ -102,7 +102,10 @@ class Design:
             for cycle, part in zip(cycles, np.split(linear[:, self.num_plain :], len(cycles), axis=1), strict=True):
                 np.multiply(seasonal, cycle, out=part)
         cycles = np.broadcast_to(cycles, (len(sites), *cycles.shape))
-        return Columns(linear, np.concatenate([linear[:, :1], pools, cycles], axis=1))
+        scale = np.concatenate([linear[:, :1], pools, cycles], axis=1)
+        # Where every input has mean 0, a constant could only take the draws' mean away from the data's.
+        linear[:, 0] = any(task.reader.slots.atoms)
+        return Columns(linear, scale)
 
     def split(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weights (sites, plain columns), and their change with each cycle (sites, cycles, plain columns)."""
