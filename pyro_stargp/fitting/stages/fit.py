@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._warn import warn
-from ...autoregression.stages.model import StagedModel, cycles_of, given_inputs
+from ...autoregression.stages.model import StagedModel, Variable, cycles_of, given_inputs
 from ...autoregression.stages.program import Program
 from ...autoregression.stages.slots import FIRST_GIVEN, Slots
 from ...autoregression.stages.stage import Stage
@@ -124,7 +124,7 @@ def fit_stages(
         for number, part in enumerate(parts)
     )
 
-    model = replace(trial.model, variables=tuple(part.variable for part in parts))
+    model = replace(trial.model, variables=tuple(_with_full_spread(part.variable, record) for part in parts))
     chosen = {"shrink": fits[0].shrinks, "pool": options.pool is not False, "marginal": marginals}
     summary = summarize(
         model,
@@ -146,6 +146,15 @@ def fit_stages(
 
 def _calibrate(trial: TrialDraws, number: int, part: Standardized) -> Standardized:
     return replace(part, variable=replace(part.variable, margin=trial.calibrated(number, part.fit.nodes)))
+
+
+def _with_full_spread(variable: Variable, record: Record) -> Variable:
+    """Give back the share of the variance that the fitted mean took from the values that the stages learned from."""
+    margin = variable.margin
+    taken = len(margin.mean.coefficients) / np.count_nonzero(record.counts)
+    coefficients = margin.log_scale.coefficients.copy()
+    coefficients[0] -= np.log(max(1 - taken, 0.5)) / 2 * (not margin.has_atom)
+    return replace(variable, margin=replace(margin, log_scale=replace(margin.log_scale, coefficients=coefficients)))
 
 
 def _keep_orders(sources: list[Source], places: list[Places], num_rows: int) -> tuple[list[Places], list[Floor | None]]:
