@@ -107,8 +107,10 @@ def _let_out(y: Lanes, lower: Lanes, upper: Lanes) -> tuple[Lanes, Lanes]:
 
 @traced
 def _distance(x: Lanes, width: Lanes, power: Lanes) -> Lanes:
-    """width · softplus(x)^power."""
-    return width * (power * log(softplus(x))).exp()
+    """width · softplus(x)^power. The usual powers, 1 and 3, need no logarithm."""
+    root = softplus(x)
+    usual = root.where(power.equals(1.0), root.square() * root)
+    return width * usual.patched(((power - 1) * (power - 3)).abs() > 0, lambda: (power * log(root)).exp())
 
 
 @traced

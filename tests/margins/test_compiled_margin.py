@@ -13,6 +13,7 @@ from tests.margins.test_margin import LINKS, SITES, TIMES, WARMING, conditions, 
 
 ALL_LINKS = LINKS | {
     "capped": Link(Limits(None, 2.0, 5.0), 0.7, 1.0),
+    "squared": Link(Limits(0.0, None, 5.0), 0.7, 2.0),
     "rain": Link(Limits(0.0, None, 5.0, lower_atom=True), 0.7, 3.0),
     "cloud": Link(Limits(0.0, 8.0, 8.0, lower_atom=True, upper_atom=True)),
 }

@@ -4,6 +4,7 @@ Each figure is a ratio of CPU times on one thread within this run. The sides run
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,44 +18,41 @@ from tests.perf.engine import race
 
 
 def ipsl_land(records):
-    """Annual temperature on land given global warming, from two runs of 251 years."""
+    """Annual temperature on land given global warming. Its long draw goes through that warming many times."""
     data = xr.load_dataset(records / "ipsl_annual.nc")
     (runs,) = set(data.warming.dims) - {"time"}
     data = data.sel({runs: ["ssp585_r1", "ssp585_r2"]})
-    return sg.Emulator.fit(data.tas.where(data.land > 0), given=data.warming)
+    years = xr.date_range("1850-07-01", periods=8000, freq="YS-JUL", use_cftime=True)
+    warming = xr.DataArray(np.resize(data.warming.isel({runs: 0}), len(years)), {"time": years}, name="warming")
+    return sg.Emulator.fit(data.tas.where(data.land > 0), given=data.warming), {"given": warming}
 
 
-def germany_rain(records):
-    return sg.Emulator.fit(xr.load_dataset(records / "germany.nc").pr.sel(time=slice("1979", "1998")))
+def germany(records, name):
+    days = xr.load_dataset(records / "germany.nc")[name].sel(time=slice("1979", "1998"))
+    return sg.Emulator.fit(days), {"steps": 36_500}
 
 
-def germany_tasmax(records):
-    return sg.Emulator.fit(xr.load_dataset(records / "germany.nc").tasmax.sel(time=slice("1979", "1998")))
-
-
-# The number of draws, and the most that they may take over as many normals.
-CASES = {ipsl_land: (100, 10), germany_rain: (16, 25), germany_tasmax: (16, None)}
+# How to fit and to draw one long series, the number of draws, and the most that they may take over as many normals.
+CASES = {
+    "ipsl_annual, land": (ipsl_land, 100, 10),
+    "germany, pr": (partial(germany, name="pr"), 16, 25),
+    "germany, tasmax": (partial(germany, name="tasmax"), 16, None),
+}
 MOST_FOR_ONE_DRAW = 4
 
 
-def measure(emulator, count, limit):
+def measure(emulator, longer, count, limit):
     field, rng = emulator.distribution, np.random.default_rng(0)
-    steps, size = field.event_shape[0], field.event_shape.numel()
-    # What is given ends with the training window; other models draw one series as long as the many together.
-    longer = {} if emulator.given else {"steps": count * steps}
+    size = count * field.event_shape.numel()
     normals, many, one = race(
-        (lambda: rng.standard_normal(count * size), count * size),
-        (lambda: emulator.sample(count, seed=0), count * size),
-        (lambda: emulator.sample(1, seed=0, **longer), size * (count if longer else 1)),
+        (lambda: rng.standard_normal(size), size),
+        (lambda: emulator.sample(count, seed=0), size),
+        (lambda: emulator.sample(1, seed=0, **longer), int(emulator.sample(1, **longer).count())),
     )
-    figure = f"{many / normals:.1f} ({1e3 * many:.0f} ns a value)"
-    show(
-        f"{count} draws over as many normals",
-        figure,
-        f"at most {limit}" * bool(limit),
-        limit and many / normals <= limit,
-    )
-    show("one long draw over many, per value", f"{one / many:.1f}", "at most 4", one / many <= MOST_FOR_ONE_DRAW)
+    figure, target = f"{many / normals:.1f} ({1e3 * many:.0f} ns a value)", f"at most {limit}" * bool(limit)
+    show(f"{count} draws over as many normals", figure, target, limit and many / normals <= limit)
+    target = f"at most {MOST_FOR_ONE_DRAW}"
+    show("one long draw over many, per value", f"{one / many:.1f}", target, one / many <= MOST_FOR_ONE_DRAW)
 
     plain = field.to(backend="torch")
     for fields in (field.sample((1,)), field.sample((WIDTH,))):
@@ -73,9 +71,9 @@ def main():
     records = parser.parse_args().data / "records"
     torch.set_num_threads(1)
     print(f"{WIDTH} lanes")
-    for fit, (count, limit) in CASES.items():
-        print(fit.__name__)
-        measure(fit(records), count, limit)
+    for name, (fit, count, limit) in CASES.items():
+        print(name)
+        measure(*fit(records), count, limit)
 
 
 if __name__ == "__main__":

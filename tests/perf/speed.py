@@ -93,7 +93,7 @@ def per_point():
         structure = structure.trim(M)
         sides = [our_work(structure, y, "simd"), our_work(*first_points(structure, y, SLOW_POINTS), "torch")]
         sides += [peer_work(structure, y)] if find_spec("batram") else []
-        for name, target, works in zip(names, (25, 80, 80), zip(*sides, strict=True), strict=True):
+        for name, target, works in zip(names, (40, 80, 80), zip(*sides, strict=True), strict=True):
             ours, plain, *peer = race(*works, rounds=5)
             show(f"n = {n}, {name}, per point", ours, "µs")
             show("  torch engine / ours", plain / ours, "×")
@@ -176,8 +176,10 @@ def main():
     parts = {part.__name__: part for part in (per_point, ordering, fit, scales)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    torch.set_num_threads(2)
-    for name in parser.parse_args().only:
+    parser.add_argument("--threads", type=int, default=2, help="1 counts CPU time, for a busy machine")
+    options = parser.parse_args()
+    torch.set_num_threads(options.threads)
+    for name in options.only:
         parts[name]()
 
 

@@ -65,14 +65,14 @@ class Variable:
 
     def at_sites(self, fields: Tensor) -> Tensor:
         """(..., sites) from (..., places)."""
-        return fields.index_select(-1, on_device(self, "sites", fields.device))
+        return _columns(fields, on_device(self, "sites", fields.device))
 
     def at_places(self, values: Tensor) -> Tensor:
         """(..., places) from (..., sites), with constants and copies, and 0 where the variable is absent."""
         if len(self.sites) < len(self.source):
             constants = on_device(self, "constants", values.device).nan_to_num(0.0)
             values = torch.cat([values, constants.expand(*values.shape[:-1], -1)], dim=-1)
-        return values.index_select(-1, on_device(self, "origin", values.device))
+        return _columns(values, on_device(self, "origin", values.device))
 
     def spread(self, values: Tensor) -> Tensor:
         """(..., places) from (..., sites), with 0 at every other place."""
@@ -183,12 +183,25 @@ class StagedModel:
 
         return field(0)[..., None] if len(values) == 1 else torch.stack(list(map(field, range(len(values)))), dim=-1)
 
+    def spread(self, parts: list[Tensor], stretch: Stretch) -> Tensor:
+        """(B, T, places, variables) from each variable's (B, T, sites), with 0 wherever a value is not modelled."""
+        spread = []
+        for variable, part, fixed in zip(self.variables, parts, stretch.fixed, strict=True):
+            free = part if fixed is None else part.masked_fill(torch.as_tensor(fixed, device=part.device), 0.0)
+            spread.append(variable.spread(free))
+        return torch.stack(spread, dim=-1)
+
     def floor_of(self, variable: Variable, other_fields: Tensor) -> Tensor:
         """What a variable stays above at its sites, from the other one's (..., places); NaN where that is absent."""
         assert variable.margin.floor is not None
         other = self.variables[variable.margin.floor.variable]
         seen = other.margin.link.limits.clamp(other_fields)
         return variable.at_sites(seen.masked_fill(on_device(other, "absent", seen.device), torch.nan))
+
+
+def _columns(values: Tensor, index: Tensor) -> Tensor:
+    """values[..., index], three times as fast as by `index_select`."""
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
 def cycles_of(basis: Basis, conditions: Conditions) -> np.ndarray:

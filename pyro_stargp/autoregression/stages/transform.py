@@ -16,7 +16,6 @@ from torch.distributions import Transform, constraints
 from ..._threads import serial_libraries
 from ...geometry import Structure
 from ...margins.basis import Conditions
-from ...margins.constants import on_device
 from ...margins.context import Context
 from ...margins.limits import OBSERVED, Atoms, Limits
 from ..batching import broadcast_shapes
@@ -25,17 +24,18 @@ from ..guards import is_in_torch_func, refuse_misaligned_draws, refuse_tracing
 from ..hyperparameters import Hyperparameters
 from ..linear import LinearMap
 from ..triangular import Triangular
-from . import compiled, density, stepwise
+from . import compiled, density, scores, stepwise, support
 from .given import check_context
-from .law import LOG_NORMAL_PEAK, Chances
 from .linear import linearize
-from .model import StagedModel, Variable
+from .model import StagedModel
 from .prior import reweigh
 from .program import Stretch, Values
 
 # Values in a stretch. Its tables hold about twenty float64 copies, and shorter ones would be mostly overhead.
 _STRETCH_VALUES = 2**19
 _FEWEST_ROWS = 32
+# A kernel moves the state in and out once a stretch, so it gets this many steps, as long as they hold no more values.
+_KERNEL_STEPS, _KERNEL_VALUES = 16, 2**22
 
 
 class StagedTransform(Triangular):
@@ -102,71 +102,45 @@ class StagedTransform(Triangular):
 
     @cached_property
     def modelled(self) -> np.ndarray:
-        variables, assumed = self.model.variables, Context(calendar=self.context.calendar).window(self.start, self.stop)
-        modelled = np.zeros((self.shape[0], len(variables[0].source), len(variables)), bool)
-        for number, variable in enumerate(variables):
-            schedule = variable.margin.schedule
-            free = True if schedule is None else np.isnan(schedule(self.model.domain.conditions(assumed)))
-            modelled[:, variable.sites, number] = free
-        return modelled.reshape(self.shape)
+        times = Context(calendar=self.context.calendar).window(self.start, self.stop)
+        return support.modelled(self.model, times).reshape(self.shape)
 
     @property
     def sources(self) -> np.ndarray | None:
-        variables = self.model.variables
-        sources = (np.column_stack([own.source for own in variables]) * len(variables) + range(len(variables))).ravel()
-        return sources if (sources != np.arange(len(sources))).any() else None
+        return support.sources(self.model)
 
     def log_prob(self, y: Tensor) -> Tensor:
-        return self._unflatten(self._evaluate(*self._flatten(y), scores=False)[0], y)
+        return self._unflatten(self._evaluate(*self._flatten(y), normals=False)[0], y)
 
     def log_prob_seen(self, y: Tensor) -> Tensor:
         """The log likelihood of fields in which a value at an atom is the bound itself."""
         # At the bound the depth is 0, where its density is 1.
-        return self._unflatten(self._evaluate(*self._flatten(self.snap(y)), scores=False, depths=False)[0], y)
+        return self._unflatten(self._evaluate(*self._flatten(self.snap(y)), normals=False, depths=False)[0], y)
 
     def snap(self, y: Tensor) -> Tensor:
         """Put on its bound each value that only rounding has moved off an atom, or past a bound."""
-        links = [variable.margin.link for variable in self.model.variables]
-        if not self.model.has_variable_axis:
-            return links[0].snap(y)
-        return torch.stack([link.snap(part) for link, part in zip(links, y.unbind(-1), strict=True)], dim=-1)
+        return support.snap(self.model, y)
 
     def strays(self, y: Tensor) -> Tensor:
         """Which values of fields (..., *frame), as they are seen, lie past a bound or break an order."""
-        variables = self.model.variables
-        fields = self.snap(y).reshape(-1, len(variables[0].source), len(variables))
-        strays = []
-        for number, variable in enumerate(variables):
-            own, floor = variable.at_sites(fields[..., number]), variable.margin.floor
-            found = variable.margin.link.beyond(own)
-            strays.append(
-                found if floor is None else found | (own < self.model.floor_of(variable, fields[..., floor.variable]))
-            )
-        return torch.stack([own.spread(found) for own, found in zip(variables, strays, strict=True)], -1).reshape(
-            y.shape
-        )
+        return support.strays(self.model, y)
 
     @serial_libraries()
     def log_terms(self, u: Tensor) -> Tensor:
         fields, context, state = self._flatten(u)
-        parts = []
+        evaluate, parts = compiled.evaluate if self._can_compile(fields, context, state) else density.evaluate, []
         for steps, _, stretch in self._stretches(context, len(fields)):
-            values = self._split(fields[:, steps])
-            terms, _, state = density.evaluate(self.model.program, stretch, values, state, scores=False)
-            for number, (variable, (inner, kinds)) in enumerate(zip(self.model.variables, values, strict=True)):
-                if kinds is not None:  # Inside, from the inner score to u; at an atom, without the depth's density.
-                    change = (inner.square() - variable.at_sites(fields[:, steps, :, number]).square()) / 2
-                    change = change - _chances(variable, inner).inside
-                    terms[number] = terms[number] + change.where(kinds == OBSERVED, inner)
-            parts.append(self._spread(terms, stretch))
+            values = scores.split(self.model, fields[:, steps])
+            terms, _, state = evaluate(self.model.program, stretch, values, state, scores=False)
+            parts.append(scores.log_terms(self.model, fields[:, steps], values, terms, stretch))
         return torch.cat(parts, dim=1).reshape(self.forward_shape(u.shape))
 
     def log_prob_and_inverse(self, fields: Tensor) -> tuple[Tensor, Tensor]:
-        log_prob, z, _ = self._evaluate(*self._flatten(fields), scores=True)
+        log_prob, z, _ = self._evaluate(*self._flatten(fields), normals=True)
         return log_prob, z.reshape(-1, *self.shape)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return self._unflatten(self._evaluate(*self._flatten(y), scores=True)[1], y)
+        return self._unflatten(self._evaluate(*self._flatten(y), normals=True)[1], y)
 
     def _call(self, z: Tensor) -> Tensor:
         refuse_misaligned_draws(self.shape)
@@ -180,28 +154,13 @@ class StagedTransform(Triangular):
             yield fields.reshape(len(fields), *window.shape).to(piece.dtype)
 
     def standardize(self, y: Tensor) -> Tensor:
-        def of_stretch(fields: Tensor, conditions: Conditions, stretch: Stretch) -> Tensor:
-            values, _ = self.model.standardize(fields, conditions)
-            scores = [_to_score(*pair) for pair in zip(self.model.variables, values, strict=True)]
-            return self._spread(scores, stretch)
-
-        return self._elementwise(of_stretch, y)
+        return self._elementwise(scores.from_fields, y)
 
     def unstandardize(self, u: Tensor) -> Tensor:
-        return self._elementwise(lambda part, conditions, _: self.model.to_data(self._split(part), conditions), u)
+        return self._elementwise(scores.to_fields, u)
 
     def log_stretch(self, u: Tensor) -> Tensor:
-        def of_stretch(scores: Tensor, conditions: Conditions, stretch: Stretch) -> Tensor:
-            values = self._split(scores)
-            _, stretches = self.model.standardize(self.model.to_data(values, conditions), conditions)
-            for number, (variable, (inner, kinds)) in enumerate(zip(self.model.variables, values, strict=True)):
-                if kinds is not None:  # The score is standard normal, and so is the inner one; a depth is exponential.
-                    density = (LOG_NORMAL_PEAK - inner.square() / 2).where(kinds == OBSERVED, -inner)
-                    normal = LOG_NORMAL_PEAK - variable.at_sites(scores[..., number]).square() / 2
-                    stretches[number] = stretches[number] + normal - density - _chances(variable, inner).of(kinds)
-            return self._spread([part.expand_as(own.u) for part, own in zip(stretches, values, strict=True)], stretch)
-
-        return self._elementwise(of_stretch, u)
+        return self._elementwise(scores.log_stretch, u)
 
     def linearize(self) -> LinearMap:
         if self.batch_shape.numel() != 1:
@@ -217,7 +176,7 @@ class StagedTransform(Triangular):
         past = self._with(stop=self.start + frames.shape[-self.event_dim])
         if past.stop == past.start:
             return self
-        state = past._evaluate(*past._flatten(frames), scores=False)[2]
+        state = past._evaluate(*past._flatten(frames), normals=False)[2]
         batch_shape = past.forward_shape(frames.shape)[: -self.event_dim]
         return self._with(start=past.stop, state=state.reshape(*batch_shape, -1))
 
@@ -261,20 +220,20 @@ class StagedTransform(Triangular):
 
     @serial_libraries()
     def _evaluate(
-        self, fields: Tensor, context: Context, state: Tensor, *, scores: bool, depths: bool = True
+        self, fields: Tensor, context: Context, state: Tensor, *, normals: bool, depths: bool = True
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The log density (B,), z with `scores`, and the state after the window."""
-        total, normals = fields.new_zeros(len(fields)), []
+        """The log density (B,), z with `normals`, and the state after the window."""
+        total, zs = fields.new_zeros(len(fields)), []
         has_gaps = torch.zeros_like(total, dtype=torch.bool)
         is_compiled = self._can_compile(fields, context, state)
         evaluate = compiled.evaluate if is_compiled else density.evaluate
-        for steps, conditions, stretch in self._stretches(context, len(fields)):
+        for steps, conditions, stretch in self._stretches(context, len(fields), is_compiled):
             part = fields[:, steps].double()
             # No gradient flows back to a NaN, as in a masked member.
             part = part if is_compiled else part.where(~part.isnan(), torch.nan)
             values, stretches = self.model.standardize(part, conditions, compiled=is_compiled)
             values = [Values(u.nan_to_num(0.0, torch.inf, -torch.inf), kinds) for u, kinds in values]
-            result = evaluate(self.model.program, stretch, values, state, scores=scores)
+            result = evaluate(self.model.program, stretch, values, state, scores=normals)
             for number, variable in enumerate(self.model.variables):
                 kinds, log_stretch = values[number].kinds, stretches[number]
                 if kinds is not None and not depths:
@@ -283,22 +242,25 @@ class StagedTransform(Triangular):
                 if (fixed := stretch.fixed[number]) is not None:
                     terms, gaps = terms.masked_fill(conditions.tensor(fixed), 0.0), gaps & ~conditions.tensor(fixed)
                 total, has_gaps = total + terms.sum(dim=(1, 2)), has_gaps | gaps.flatten(1).any(dim=1)
-            normals += [self._spread(result.scores, stretch)] if scores else []
+            zs += [self.model.spread(result.scores, stretch)] if normals else []
             state = result.state
         total = total.masked_fill(total.isnan(), -torch.inf).masked_fill(has_gaps, torch.nan)
-        return total, torch.cat(normals, dim=1) if scores else total, state
+        return total, torch.cat(zs, dim=1) if normals else total, state
 
     @serial_libraries()
     def _draw(self, noise: Tensor, context: Context, state: Tensor) -> tuple[Tensor, Tensor]:
         """Fields, and the state after the window."""
-        program, pieces = self.model.program, []
         is_compiled = self._can_compile(noise, context, state)
-        draw = compiled.draw if is_compiled else stepwise.draw
-        for steps, conditions, stretch in self._stretches(context, len(noise)):
+        draw, fields = compiled.draw if is_compiled else stepwise.draw, None
+        for steps, conditions, stretch in self._stretches(context, len(noise), is_compiled):
             own = [v.at_sites(noise[:, steps, :, k]).double() for k, v in enumerate(self.model.variables)]
-            values, state = draw(program, stretch, own, state)
-            pieces.append(self.model.to_data(values, conditions, compiled=is_compiled).to(noise.dtype))
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=1), state
+            values, state = draw(self.model.program, stretch, own, state)
+            piece = self.model.to_data(values, conditions, compiled=is_compiled)
+            if piece.shape == noise.shape:
+                return piece.to(noise.dtype), state
+            fields = noise.new_empty(noise.shape) if fields is None else fields
+            fields[:, steps] = piece
+        return noise if fields is None else fields, state
 
     def _can_compile(self, values: Tensor, context: Context, state: Tensor) -> bool:
         """Whether the vector engine may do the work: it runs on CPUs, and torch cannot differentiate it."""
@@ -307,15 +269,25 @@ class StagedTransform(Triangular):
         leaves = [values, state, *context.tensors.values(), self.model.program.stages[0].mean.weights]
         return not any(_has_derivative(leaf) for leaf in leaves if isinstance(leaf, Tensor))
 
-    def _elementwise(self, function: Callable[[Tensor, Conditions, Stretch], Tensor], values: Tensor) -> Tensor:
+    def _elementwise(
+        self, function: Callable[[StagedModel, Tensor, Conditions, Stretch], Tensor], values: Tensor
+    ) -> Tensor:
         """Apply a function of the margins, which do not depend on the past."""
         alone = self._with(state=self.state.new_zeros(self.state.shape[-1]))
         fields, context, _ = alone._flatten(values)
-        parts = [function(fields[:, steps].double(), *rest) for steps, *rest in self._stretches(context, len(fields))]  # type: ignore[arg-type]
+        parts = [
+            function(self.model, fields[:, steps].double(), conditions, stretch)
+            for steps, conditions, stretch in self._stretches(context, len(fields))
+        ]
         return torch.cat(parts, dim=1).reshape(alone.forward_shape(values.shape))
 
-    def _stretches(self, context: Context, count: int) -> Iterator[tuple[slice, Conditions, Stretch]]:
-        length = max(_STRETCH_VALUES // math.prod(self.shape[1:]), _FEWEST_ROWS) // max(count, 1) or 1
+    def _stretches(
+        self, context: Context, count: int, is_compiled: bool = False
+    ) -> Iterator[tuple[slice, Conditions, Stretch]]:
+        size, count = math.prod(self.shape[1:]), max(count, 1)
+        length = max(_STRETCH_VALUES // size, _FEWEST_ROWS) // count or 1
+        if is_compiled:
+            length = max(length, min(_KERNEL_STEPS, _KERNEL_VALUES // (size * count)))
         for start in range(0, self.shape[0], length):
             stop = min(start + length, self.shape[0])
             yield slice(start, stop), *self._stretch(context, start, stop)
@@ -351,27 +323,6 @@ class StagedTransform(Triangular):
         result = result.reshape(shape if result.dim() > 1 else shape[: -self.event_dim])
         return result.to(like.dtype) if like.is_floating_point() else result
 
-    def _spread(self, parts: list[Tensor], stretch: Stretch) -> Tensor:
-        """(B, T, places, variables) from each variable's (B, T, sites), with 0 wherever a value is not modelled."""
-        spread = []
-        for variable, part, fixed in zip(self.model.variables, parts, stretch.fixed, strict=True):
-            free = part if fixed is None else part.masked_fill(torch.as_tensor(fixed, device=part.device), 0.0)
-            spread.append(variable.spread(free))
-        return torch.stack(spread, dim=-1)
-
-    def _split(self, scores: Tensor) -> list[Values]:
-        parts = [(variable, variable.at_sites(scores[..., k])) for k, variable in enumerate(self.model.variables)]
-        return [Values(*_chances(v, z).split(z)) if v.margin.has_atom else Values(z, None) for v, z in parts]
-
 
 def _has_derivative(tensor: Tensor) -> bool:
     return (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None
-
-
-def _chances(variable: Variable, like: Tensor) -> Chances:
-    return Chances(*on_device(variable, "shares", like.device).log())
-
-
-def _to_score(variable: Variable, values: Values) -> Tensor:
-    """With atoms, the standardised value is the normal score of the latent one under the site's climate."""
-    return values.u if values.kinds is None else _chances(variable, values.u).merge(values.u, values.kinds)
