@@ -168,7 +168,9 @@ def test_values_outside_the_bounds_are_named(fields):
 def test_a_factor_on_rain_is_recovered(fields):
     torch.manual_seed(0)
     rain, factors = fields["rain"].extend(300), torch.linspace(1, 4, 31).double().requires_grad_()
-    log_prob = rain.scaled(factors[:, None, None]).log_prob(2 * rain.sample())
+    doubled = 2 * rain.sample()
+    log_prob = rain.scaled(factors[:, None, None]).log_prob(doubled)
     (slopes,) = torch.autograd.grad(log_prob.sum(), factors)
     assert factors[log_prob.argmax()].item() == pytest.approx(2, abs=0.35)
-    torch.testing.assert_close(slopes[1:-1], (log_prob[2:] - log_prob[:-2]).detach() / 0.2, rtol=0.05, atol=1.0)
+    high, low = (rain.scaled(factors.detach()[:, None, None] + step).log_prob(doubled) for step in (1e-7, -1e-7))
+    torch.testing.assert_close(slopes, (high - low) / 2e-7, rtol=1e-3, atol=1e-2)

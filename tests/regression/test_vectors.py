@@ -16,8 +16,12 @@ from pyro_stargp.regression.simd.target import WIDTH, register_shape
 
 ON_OTHER_CPU = """
 from pyro_stargp.regression.simd.target import WIDTH
+from tests.autoregression import programs, test_stages
+from tests.margins import test_compiled_margin as margins
 from tests.regression.cases import assert_all_close, everything, random_case
 
+test_stages.test_the_engines_agree_far_into_the_tails(programs.random_program(programs.ATOMS["several"]), 4.0)
+margins.test_both_directions_agree_with_torch(margins.ALL_LINKS["rain"], True)
 for n in (0, 1, 6, 14):
     case = random_case(size=21, n=n, m=4, columns=4, frames=5, ranked=False, nested=True)
     assert_all_close(everything(case, "simd"), everything(case, "torch"))

@@ -46,7 +46,7 @@ def log_stretch(model: StagedModel, scores: Tensor, conditions: Conditions, stre
 def log_terms(
     model: StagedModel, scores: Tensor, values: list[Values], log_densities: list[Tensor], stretch: Stretch
 ) -> Tensor:
-    """Each score's log density, or the log chance of its atom, from the log densities of the `values` it splits into."""
+    """Each score's log density, or its atom's log chance, from the log densities of the `values` it splits into."""
     terms = list(log_densities)
     for number, (variable, (inner, kinds)) in enumerate(zip(model.variables, values, strict=True)):
         if kinds is not None:  # Inside, from the inner score to the score; at an atom, without the depth's density.
