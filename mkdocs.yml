@@ -7,8 +7,8 @@ nav:
   - Tutorials:
       - tutorials/README.md
       - tutorials/1-ensemble.md
-      - tutorials/2-likelihood.md
-      - tutorials/3-counts.md
+      - tutorials/likelihood.md
+      - tutorials/counts.md
       - tutorials/4-rain.md
       - tutorials/5-structure.md
       - tutorials/6-epidemic.md
