@@ -52,7 +52,7 @@ class HurdleMap(CensoredMap):
         value = checks.as_values(value, "value")
         checks.check_trailing_shape(value, self.event_shape, "value")
         guards.refuse_jacobian_at_atoms()
-        if self.latent._validate_args and not value.is_meta:
+        if self.latent._validate_args and not value.is_meta and not guards.is_in_torch_func():
             checks.check_finite(value, "value", "fill masked members with any finite value; for gaps use sg.score")
             self._triangular.check_range(value)
         log_prob = self._triangular.log_prob_seen(value)

@@ -1,5 +1,7 @@
 """The default model for time series under Pyro's guides and forecasters, and under torch's transforms."""
 
+import copy
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -26,6 +28,11 @@ def weather():
 @pytest.fixture(scope="module")
 def field(weather):
     return sg.fit(STRUCTURE, 288 + 3 * weather).extend(2)
+
+
+@pytest.fixture(scope="module")
+def rain(weather):
+    return sg.fit(STRUCTURE, 3 * (weather + 0.2).clamp(min=0) ** 1.5)
 
 
 @pytest.fixture(autouse=True)
@@ -60,12 +67,15 @@ def test_guides_move_the_field_to_an_observation(field, guide_type, request):
     assert abs(poutine.trace(replayed).get_trace(field).nodes["x"]["value"][0, 0] - 292) < 2
 
 
-def test_second_derivatives_and_torch_func(field):
-    plain, values = field.to(backend="torch"), field.sample((3,))
-    assert torch.autograd.gradgradcheck(plain.log_prob, values[0].clone().requires_grad_(), fast_mode=True, atol=1e-4)
+@pytest.mark.parametrize("is_rain", [False, True])
+def test_second_derivatives_and_torch_func(field, rain, is_rain):
+    field = rain.extend(2) if is_rain else field
+    values, unused = field.sample((3,)) + 0.1, copy.deepcopy(field)  # It makes its tensors under torch.func.
     expected = torch.autograd.functional.jacobian(field.log_prob, values[0])
-    torch.testing.assert_close(torch.func.grad(plain.log_prob)(values[0]), expected)
-    torch.testing.assert_close(torch.func.vmap(plain.log_prob)(values), field.log_prob(values))
+    torch.testing.assert_close(torch.func.grad(unused.log_prob)(values[0]), expected)
+    torch.testing.assert_close(torch.func.vmap(unused.log_prob)(values), field.log_prob(values))
+    plain, value = unused.to(backend="torch"), values[0].clone().requires_grad_()
+    assert torch.autograd.gradgradcheck(plain.log_prob, value, fast_mode=True, atol=1e-4)
 
 
 def test_theta_scales_the_noise(field):
@@ -82,9 +92,7 @@ def test_theta_scales_the_noise(field):
     )
 
 
-def test_a_forecaster_learns_a_factor_on_rain(weather):
-    rain = sg.fit(STRUCTURE, 3 * (weather + 0.2).clamp(min=0) ** 1.5)
-
+def test_a_forecaster_learns_a_factor_on_rain(rain):
     class Scaled(ForecastingModel):
         def model(self, zero_data, covariates):
             factor = pyro.sample("factor", dist.LogNormal(zero_data.new_zeros(1), 1.0).to_event(1))

@@ -1,6 +1,6 @@
 """The map inside Pyro: costs, and recovery of θ.
 
-python -m tests.perf.pyro_use [--only costs recovery]
+python -m tests.perf.pyro_use [--only costs series recovery]
 """
 
 import argparse
@@ -53,6 +53,18 @@ def costs():
     show("N = 500,000", f"{1e3 * large:.1f} ms", "less than twice that", large < 2 * small)
 
 
+def series():
+    structure = random_structure(200, 300, 22)
+    weather = sg.MaternMap(structure, space=0.5, time=0.4, nugget=0.02).sample((1,))
+    print("The default model for time series, on 5 steps of 200 places: processor milliseconds")
+    for name, data in (("temperature", weather), ("rain", weather.clamp(min=0) ** 2)):
+        field = sg.fit(structure, data).extend(5)
+        value, noise = field.sample().requires_grad_(), torch.randn(5, 200).double().requires_grad_()
+        density = seconds(lambda field=field, value=value: field.log_prob(value).backward())
+        draw = seconds(lambda field=field, noise=noise: field.transform(noise).sum().backward(), 1)
+        show(f"{name}: log_prob and gradient; draw and backward", f"{1e3 * density:.0f}; {1e3 * draw:.0f}")
+
+
 def likelihood_model(structure, y):
     pyro.sample("y", sg.IntegratedTransportMap(structure, sg.sample_hyperparameters(), len(y)), obs=y)
 
@@ -78,7 +90,7 @@ def recovery():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parts = {"costs": costs, "recovery": recovery}
+    parts = {"costs": costs, "series": series, "recovery": recovery}
     parser.add_argument("--only", nargs="+", choices=parts)
     arguments = parser.parse_args()
     for name in arguments.only or parts:
