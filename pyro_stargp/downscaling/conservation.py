@@ -9,9 +9,9 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from ..io.decoding.units import factor_between
 from ..io.layout import Layout
 from ..io.messages import count, option
+from ..io.units import factor_between
 from ..margins.limits import SLACK, Limits
 from .blocks import apply, averaging, blurring, normalized, partitions, weightings
 from .periods import Steps

@@ -9,14 +9,14 @@ import xarray as xr
 
 from .._warn import warn
 from ..io.axes import Axes
-from ..io.decoding.units import factor_between
+from ..io.decoding.values import check_units, check_values
 from ..io.layout import Layout, gather
 from ..io.members import Members
 from ..io.messages import count, listing
 from ..io.places import Cells
 from ..io.timing.calendars import date_parts, days_in_month, holds_dates
 from ..io.timing.times import Clock, format_time, time_coordinate
-from ..io.values import check_units, check_values
+from ..io.units import factor_between
 from .periods import Pace, Periods, Steps, is_centred
 
 # Far outside the training range: one value in a hundred beyond it by a quarter of its width, which a bias of two

@@ -12,7 +12,6 @@ from .._warn import warn
 from ..fitting import bounds_from_attributes, fit
 from ..geometry import Scales, Structure, build_structure, estimate_scales
 from ..geometry.frames import RepeatingStructure
-from ..io.decoding.units import same_units
 from ..io.layout import Layout
 from ..io.machine import HERE, Machine
 from ..io.members import Members
@@ -21,6 +20,7 @@ from ..io.reading import read
 from ..io.sizes import check_count, check_memory, factor_budget
 from ..io.timing.times import format_time
 from ..io.training import Intake, load_tables, select_training_data
+from ..io.units import same_units
 from ..io.variables import join_layouts, sources_by_variable
 from ..margins.context import Context
 from .given.inputs import Inputs

@@ -11,6 +11,7 @@ import xarray as xr
 from .._warn import warn
 from ..io.axes import Axes, is_reference_time
 from ..io.decoding.missing import packings_of
+from ..io.decoding.values import as_floats, check_values, label
 from ..io.layout import DEFAULT_REPLICATE, Layout
 from ..io.members import BLOCK_START, MEMBER_START, SOURCE, Members, merge_starts
 from ..io.messages import count, listing
@@ -21,7 +22,6 @@ from ..io.sizes import check_memory
 from ..io.timing.gaps import with_absent_times
 from ..io.timing.periods import is_longer
 from ..io.timing.times import Clock, time_coordinate
-from ..io.values import as_floats, check_values, label
 from ..io.variables import align_members, sources_by_variable
 from .model_file import Model
 from .timing.dating import starts_elsewhere

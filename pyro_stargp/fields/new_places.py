@@ -12,7 +12,6 @@ import xarray as xr
 from .._warn import warn
 from ..downscaling.places.network import Network, NewPlaces
 from ..io.axes import Axes, find_places, find_replicate_and_time, is_horizontal_coordinate
-from ..io.decoding.units import factor_between
 from ..io.files.opening import open_dataset
 from ..io.layout import Layout
 from ..io.messages import count, listing, option
@@ -23,6 +22,7 @@ from ..io.tables.form import STATION
 from ..io.tables.sheet import from_frame
 from ..io.tables.stations import Stations
 from ..io.tables.text import read_sheet
+from ..io.units import factor_between
 from ..margins.context import Context
 from .draws import Draws
 from .model_file import Model

@@ -18,8 +18,8 @@ from ..io.reading import Source
 from ..io.sizes import MAX_DRAWS, MAX_STEPS, check_count
 from ..io.timing.periods import positions_in, same_times
 from ..io.timing.times import Clock, format_time, time_coordinate
+from .conserving import Conserving
 from .draws import PAST_DIM, Draws, choose_seed
-from .given.conserving import Conserving
 from .given.reading import Given
 from .given.series import Series
 from .held_out import HeldOut, check_spacing, read_held_out, set_strays_aside

@@ -11,12 +11,12 @@ from .._warn import warn
 from .axes import Axes, find_axes, is_member_label, is_vertical
 from .decoding.directions import Circle
 from .decoding.missing import VALID
-from .decoding.units import factor_between
+from .decoding.values import check_units, label
 from .messages import count, listing
 from .places import Cells
 from .reading import variable_of
 from .timing.times import Clock, sort_times, time_coordinate
-from .values import check_units, label
+from .units import factor_between
 
 DEFAULT_REPLICATE = "member"
 # How a variable is stored, as far as it carries over to draws.

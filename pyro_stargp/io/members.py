@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from .axes import is_lead, is_member_label, is_reference_time, start_dimensions
-from .decoding.units import seconds_in
 from .messages import with_note
 from .timing.calendars import DAY, add_seconds, date_parts, holds_dates, year_fraction
 from .timing.times import Clock, time_coordinate
+from .units import seconds_in
 
 BLOCK_START = "block_start"
 MEMBER_START = "member_start"

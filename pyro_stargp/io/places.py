@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from ..geometry import sphere_coordinates
 from .axes import Axes
-from .decoding.units import factor_between
 from .messages import option
+from .units import factor_between
 
 # Slightly off one half, so that round coordinates such as 0.28125 do not sit on a rounding boundary.
 _ROUND_UP_FROM = 0.4871

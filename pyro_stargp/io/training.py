@@ -11,6 +11,7 @@ from .._warn import warn
 from .axes import Axes, find_axes
 from .decoding.directions import Circle
 from .decoding.missing import VALID, packings_of
+from .decoding.values import as_floats, check_values, check_varies, label
 from .layout import Layout, arrange
 from .machine import HERE, Machine
 from .members import BLOCK_START, EXPERIMENT, MEMBER_START, Members, merge_starts, start_phases
@@ -20,7 +21,6 @@ from .records import cut_blocks
 from .sizes import MAX_VALUES_PER_MEMBER, check_count, check_memory
 from .timing.gaps import with_absent_times
 from .timing.times import format_time, sort_times, time_coordinate
-from .values import as_floats, check_values, check_varies, label
 from .variables import conform_variables, join_layouts
 
 

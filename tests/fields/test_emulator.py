@@ -85,7 +85,7 @@ def test_rain_keeps_its_dry_days_and_its_training_data(tmp_path):
     emulator = sg.Emulator.load(tmp_path / "model.nc")
     draws = emulator.sample(50, seed=0)
     assert draws.min() == 0 and abs((draws == 0).mean() - (rain == 0).mean()) < 0.15
-    assert emulator.forecast(rain[0, :2], 3, seed=0).min() >= 0 and not emulator.score(rain[:1]).exact
+    assert emulator.forecast(rain[0, :2], 3, seed=0).min() >= 0 and emulator.score(rain[:1]).exact
     xr.testing.assert_identical(emulator.training_data, rain)
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from pyro_stargp.io.values import check_units
+from pyro_stargp.io.decoding.values import check_units
 from tests.fields.ensembles import assert_taken_in_alike, ensemble, record, take_in
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._warn import warn
-from ...io.decoding.units import same_units
 from ...io.members import Members
+from ...io.units import same_units
 from .series import Series
 
 UNNAMED = "covariate"

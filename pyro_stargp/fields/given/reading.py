@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ...io.axes import find_places, find_replicate_and_time, is_member_label
+from ...io.decoding.values import as_floats
 from ...io.files.opening import open_dataset
 from ...io.layout import Layout, arrange
 from ...io.members import EXPERIMENT, Members
@@ -21,7 +22,6 @@ from ...io.tables import is_table, read_table
 from ...io.timing.gaps import with_absent_times
 from ...io.timing.periods import pace_of, with_dated_years
 from ...io.timing.times import sort_times
-from ...io.values import as_floats
 from .series import Series
 
 _One: TypeAlias = xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame | str | os.PathLike

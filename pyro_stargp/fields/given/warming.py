@@ -9,7 +9,6 @@ import xarray as xr
 from ..._warn import warn
 from ...io.areas import areas_of
 from ...io.axes import Axes
-from ...io.decoding.units import same_units
 from ...io.layout import Layout, gather
 from ...io.machine import HERE, Machine
 from ...io.members import EXPERIMENT, SOURCE, Members
@@ -17,6 +16,7 @@ from ...io.messages import count, option
 from ...io.timing.calendars import date_parts, holds_dates
 from ...io.timing.periods import with_dated_years
 from ...io.timing.times import Clock
+from ...io.units import same_units
 from .series import Series
 
 NAME = "warming"

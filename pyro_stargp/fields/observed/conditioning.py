@@ -15,8 +15,8 @@ from ...io.members import Members
 from ...io.sizes import check_memory
 from ...io.timing.periods import steps_to, times_within
 from ...io.timing.times import Clock, format_time
+from ..conserving import Conserving
 from ..draws import Draws
-from ..given.conserving import Conserving
 from ..given.reading import Given
 from ..model_file import Model
 from ..plans import make_draws

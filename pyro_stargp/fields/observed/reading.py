@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..._warn import warn
 from ...io.axes import find_axes
-from ...io.decoding.units import factor_between
+from ...io.decoding.values import as_floats, check_units, check_values, label
 from ...io.layout import Layout, arrange
 from ...io.members import Members
 from ...io.messages import count, listing, option
@@ -20,7 +20,7 @@ from ...io.reading import read, variable_of
 from ...io.timing.gaps import with_absent_times
 from ...io.timing.periods import is_calendar_step, is_longer, pace_of, positions_in, times_within, with_dated_years
 from ...io.timing.times import Clock, format_time, sort_times
-from ...io.values import as_floats, check_units, check_values, label
+from ...io.units import factor_between
 from ...io.variables import sources_by_variable
 from ..model_file import Model
 from .weights import place_weights

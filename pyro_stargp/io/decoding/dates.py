@@ -20,7 +20,7 @@ from ..timing.calendars import (
     holds_dates,
     make_dates,
 )
-from .units import seconds_in
+from ..units import seconds_in
 
 _ISO = re.compile(
     r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?)(?:[T_ ](\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?)?"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._warn import warn
 from ..messages import option
-from .units import factor_between
+from ..units import factor_between
 
 _NAMES = {"wd", "wdir", "winddir", "wind_dir", "dd", "drct", "mwd", "wdir10", "10wdir", "wd10", "wd10m"}
 _SECTORS = 36  # tens of degrees, as directions are reported

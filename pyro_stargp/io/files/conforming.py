@@ -17,10 +17,10 @@ from ..axes import (
     is_time_name,
     is_vertical,
 )
-from ..decoding.units import factor_between, same_units, seconds_in
 from ..messages import listing
 from ..places import Cells
 from ..timing.calendars import calendar_of, date_parts, holds_dates, make_dates
+from ..units import factor_between, same_units, seconds_in
 
 _GREGORIAN = {None, "standard", "proleptic_gregorian"}
 

@@ -7,12 +7,12 @@ import xarray as xr
 
 from ..axes import find_replicate_and_time, is_member_label, is_reference_time
 from ..decoding.missing import PACKINGS, VALID, packings_of
+from ..decoding.values import as_floats
 from ..members import EXPERIMENT, MEMBER_START
 from ..messages import count, listing, notes_of, with_note
 from ..sizes import check_memory
 from ..timing.calendars import holds_dates
 from ..timing.times import sort_times
-from ..values import as_floats
 from .conforming import check_units_agree, conform, in_one_calendar, with_time_dimension
 from .parts import Part, concatenate
 from .runs import find_runs

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..decoding.units import seconds_in
 from ..messages import listing, option
+from ..units import seconds_in
 from .calendars import (
     add_months,
     add_seconds,

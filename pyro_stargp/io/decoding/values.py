@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from .decoding.missing import equals, packed_fills, without_invalid
-from .decoding.units import same_units
+from ..units import same_units
+from .missing import equals, packed_fills, without_invalid
 
 # What archives write for a missing value: nines, and the limits of integer types.
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999, 9.99e8, 1e9, 1e10)

@@ -6,12 +6,12 @@ from itertools import chain
 
 import numpy as np
 
-from ...downscaling.conserving import conserved
-from ...downscaling.plan import Matched
-from ...margins.context import Context
-from ...margins.margin import Margin
-from ..model_file import Model
-from .coarse import Downscaled
+from ..downscaling.conserving import conserved
+from ..downscaling.plan import Matched
+from ..margins.context import Context
+from ..margins.margin import Margin
+from .given.coarse import Downscaled
+from .model_file import Model
 
 
 @dataclass(frozen=True, eq=False)
