@@ -318,6 +318,24 @@ def test_both_engines_draw_the_same_from_one_fit(name):
     torch.testing.assert_close(fast.transform(noise), plain.transform(noise))
 
 
+@pytest.mark.parametrize("name", RECORDS)
+def test_both_engines_give_a_draw_the_same_gradients(name):
+    """The one solves with the inverse map's Jacobian, and the other tapes the draw."""
+    torch.manual_seed(0)
+    field = fitted_record(name).extend(8)
+    field = getattr(field, "latent", field)
+    past, noise = field.sample((2,))[:, :2].requires_grad_(), field.base_dist.sample((3, 1))[:, :, 2:].requires_grad_()
+    theta = field.theta.as_tensor().clone().requires_grad_()
+
+    def gradients(backend):
+        own = field.to(backend=backend).with_theta(sg.Hyperparameters.from_tensor(theta)).prefix_condition(past)
+        return torch.autograd.grad(own.transform(noise).sin().sum(), (noise, past, theta))
+
+    torch.testing.assert_close(gradients("simd"), gradients("torch"), rtol=1e-6, atol=1e-6)
+    with pytest.raises(RuntimeError, match='backend="torch"'):
+        torch.autograd.grad(field.extend(6).transform(noise).sum(), noise, create_graph=True)
+
+
 @pytest.mark.parametrize("name", HURDLES)
 def test_gradient_in_the_values_between_the_atoms(name, device, backend):
     torch.manual_seed(0)

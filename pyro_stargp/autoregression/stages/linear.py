@@ -11,10 +11,10 @@ from .slots import FIRST_GIVEN, earlier_rows
 # Farther out, the sum of the chances loses its digits.
 _FARTHEST = 6.0
 
+LinearParts = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
-def linearize(
-    model: StagedModel, stretch: Stretch, state: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+
+def linearize(model: StagedModel, stretch: Stretch, state: np.ndarray) -> LinearParts:
     """The targets, inputs, weights, offsets and standard deviations of a `LinearMap`, given the state before it.
 
     The linear weights are those of normal scores and given values alone; means and running means have none.
@@ -26,7 +26,7 @@ def linearize(
     # For each step from `lags` before the window on: where each slot stands in the field or, if it is known, its value.
     position, known = np.full((lags + length, slots.width), -1, np.int32), np.zeros((lags + length, slots.width))
     known[:lags] = state[: lags * slots.width].reshape(lags, -1)[::-1]
-    known[lags:, FIRST_GIVEN : FIRST_GIVEN + slots.num_given] = stretch.given[0].cpu().numpy()
+    known[lags:, FIRST_GIVEN : FIRST_GIVEN + slots.num_given] = stretch.given[0].detach().cpu().numpy()
     for number, (variable, block, fixed) in enumerate(zip(model.variables, slots.blocks, stretch.fixed, strict=True)):
         own = slice(block.values, block.values + block.num_sites)
         flat = np.arange(length)[:, None] * frame + variable.sites * num_variables + number

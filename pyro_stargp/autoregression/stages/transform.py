@@ -18,6 +18,7 @@ from ...geometry import Structure
 from ...margins.basis import Conditions
 from ...margins.context import Context
 from ...margins.limits import OBSERVED, Atoms, Limits
+from .. import implicit
 from ..batching import broadcast_shapes
 from ..checks import check_trailing_shape
 from ..guards import is_in_torch_func, refuse_misaligned_draws, refuse_tracing
@@ -26,7 +27,7 @@ from ..linear import LinearMap
 from ..triangular import Triangular
 from . import compiled, density, scores, stepwise, support
 from .given import check_context
-from .linear import linearize
+from .linear import LinearParts, linearize
 from .model import StagedModel
 from .prior import reweigh
 from .program import Stretch, Values
@@ -144,7 +145,10 @@ class StagedTransform(Triangular):
 
     def _call(self, z: Tensor) -> Tensor:
         refuse_misaligned_draws(self.shape)
-        return self._unflatten(self._draw(*self._flatten(z))[0], z)
+        flat = self._flatten(z)
+        if z.numel() and self._has_engine and any(map(_is_tracked, self._leaves(*flat))):
+            return implicit.draw(self, z, lambda: self._linear_parts(*flat[1:])[:3])
+        return self._unflatten(self._draw(*flat)[0], z)
 
     def stream(self, noise: Iterable[Tensor]) -> Iterator[Tensor]:
         window = self._with(stop=self.start)
@@ -168,9 +172,12 @@ class StagedTransform(Triangular):
         with torch.no_grad():
             ones, context, state = self._flatten(torch.ones(self.shape, dtype=torch.float64, device=self.device))
             high, low = (self.unstandardize(sign * ones.view(self.shape)).view(self.shape).cpu() for sign in (1, -1))
-            _, stretch = self._stretch(context, 0, self.shape[0])
-            parts = linearize(self.model, stretch, state[0].cpu().numpy())
-        return LinearMap(*parts, ((high + low) / 2).numpy(), ((high - low) / 2).numpy())
+        return LinearMap(*self._linear_parts(context, state), ((high + low) / 2).numpy(), ((high - low) / 2).numpy())
+
+    @torch.no_grad()
+    def _linear_parts(self, context: Context, state: Tensor) -> LinearParts:
+        """Those of the first map of a flat batch."""
+        return linearize(self.model, self._stretch(context, 0, self.shape[0])[1], state[0].detach().cpu().numpy())
 
     def given(self, frames: Tensor) -> "StagedTransform":
         past = self._with(stop=self.start + frames.shape[-self.event_dim])
@@ -264,10 +271,16 @@ class StagedTransform(Triangular):
 
     def _can_compile(self, values: Tensor, context: Context, state: Tensor) -> bool:
         """Whether the vector engine may do the work: it runs on CPUs, and torch cannot differentiate it."""
-        if self.backend == "torch" or self.device.type != "cpu" or is_in_torch_func():
-            return False
+        return self._has_engine and not any(map(_has_derivative, self._leaves(values, context, state)))
+
+    @property
+    def _has_engine(self) -> bool:
+        return self.backend != "torch" and self.device.type == "cpu" and not is_in_torch_func()
+
+    def _leaves(self, values: Tensor, context: Context, state: Tensor) -> list[Tensor]:
+        """What a result may be differentiated in."""
         leaves = [values, state, *context.tensors.values(), self.model.program.stages[0].mean.weights]
-        return not any(_has_derivative(leaf) for leaf in leaves if isinstance(leaf, Tensor))
+        return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
 
     def _elementwise(
         self, function: Callable[[StagedModel, Tensor, Conditions, Stretch], Tensor], values: Tensor
@@ -324,5 +337,9 @@ class StagedTransform(Triangular):
         return result.to(like.dtype) if like.is_floating_point() else result
 
 
+def _is_tracked(tensor: Tensor) -> bool:
+    return tensor.requires_grad and torch.is_grad_enabled()
+
+
 def _has_derivative(tensor: Tensor) -> bool:
-    return (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None
+    return _is_tracked(tensor) or forward_ad.unpack_dual(tensor).tangent is not None
