@@ -6,12 +6,12 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/README.md
-      - tutorials/1-ensemble.md
+      - tutorials/ensemble.md
       - tutorials/likelihood.md
       - tutorials/counts.md
       - tutorials/4-rain.md
-      - tutorials/5-structure.md
-      - tutorials/6-epidemic.md
+      - tutorials/structure.md
+      - tutorials/epidemic.md
   - Manual:
       - model.md
       - choosing.md

@@ -59,7 +59,7 @@ def _as_recorded(values: np.ndarray, like: Sample) -> np.ndarray:
     variable, values = like.variable, values.astype(np.float64)
     if (levels := variable.levels) is not None:
         index = np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
-        if variable.is_rain:  # a wet time step stays wet
+        if variable.floor is not None:  # a wet time step stays wet
             index = np.where(values > variable.floor, index.clip(min=np.searchsorted(levels, variable.floor)), index)
         values = np.where((values >= levels[0]) & (values <= levels[-1]), levels[index], values)
     return np.sqrt((values - variable.floor).clip(min=0)) if variable.is_rain else values

@@ -12,9 +12,9 @@ from ..style import DATA, DRAWS, OTHER, WIDTH, finish
 def plot_demo(truth: xr.Dataset, draw: xr.Dataset, rain: dict[str, xr.DataArray]) -> Figure:
     """Show a year at one place as simulated and as drawn, above rows of maps of the same days' rain."""
     figure = Figure(figsize=(WIDTH, 8), layout="constrained")
-    above, below = figure.add_gridspec(2, height_ratios=(1, 1.2))
-    _plot_series(figure.add_subfigure(above), truth, draw)
-    _plot_maps(figure.add_subfigure(below), rain)
+    halves = figure.add_gridspec(2, height_ratios=(1, 1.2))
+    _plot_series(figure.add_subfigure(halves[0]), truth, draw)
+    _plot_maps(figure.add_subfigure(halves[1]), rain)
     return figure
 
 

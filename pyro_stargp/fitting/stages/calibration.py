@@ -148,7 +148,7 @@ def _of_series(given: Context, turn: int, num_turns: int) -> Context:
 
 
 def _log_odds(u: np.ndarray, cycles: np.ndarray) -> np.ndarray:
-    """The logistic regression of each atom's share of the sites on 1 and the cycles; 0 for an atom that never occurs."""
+    """The logistic regression of each atom's share of the sites on 1 and the cycles; 0 for one that never occurs."""
     design, seen = np.vstack([np.ones(len(cycles)), cycles.T])[None], np.count_nonzero(~np.isnan(u), axis=0)
     result, size = np.zeros((2, design.shape[1])), np.maximum(seen, 1)
     for side, atom in enumerate((-np.inf, np.inf)):

@@ -68,7 +68,7 @@ def vectors(typing: Any, address: types.Integer) -> tuple:
     return CURSOR(types.int64), lambda context, builder, _, values: builder.inttoptr(values[0], VECTOR.as_pointer())
 
 
-def _entries(builder: ir.IRBuilder, kind: types.Type, p: ir.Value, indices: ir.Value) -> tuple[types.Type, Values]:
+def _entries(builder: ir.IRBuilder, kind: Any, p: ir.Value, indices: ir.Value) -> tuple[types.Type, Values]:
     """The dtype, and each lane's address. A cursor is read as the numbers that it holds."""
     dtype, start = (
         (types.float64, builder.bitcast(p, ir.DoubleType().as_pointer())) if kind == CURSOR else (kind.dtype, p)
