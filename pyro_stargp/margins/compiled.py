@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._threads import run_in_pieces
-from ..regression.simd.pointers import aligned, as_vectors
+from ..regression.simd.pointers import aligned, as_vectors, plain
 from ..regression.simd.target import WIDTH
 from . import kernels
 from .basis import Conditions
@@ -27,7 +27,7 @@ def to_data(margin: Margin, u: Tensor, kinds: Tensor | None, conditions: Conditi
     shape = _shape(margin, u, columns)
     y = np.empty(shape)
     _run(
-        kernels.to_data, margin, columns, _plain(u, shape), None if kinds is None else _plain(kinds, shape, np.int8), y
+        kernels.to_data, margin, columns, _array(u, shape), None if kinds is None else _array(kinds, shape, np.int8), y
     )
     return torch.from_numpy(y)
 
@@ -37,7 +37,7 @@ def standardize(margin: Margin, y: Tensor, conditions: Conditions) -> tuple[Tens
     columns = _columns(margin, conditions)
     shape = _shape(margin, y, columns)
     u, log_stretch, kinds = np.empty(shape), np.empty(shape), np.empty(shape, np.int8) if margin.has_atom else None
-    _run(kernels.standardize, margin, columns, _plain(y, shape), kinds, u, log_stretch)
+    _run(kernels.standardize, margin, columns, _array(y, shape), kinds, u, log_stretch)
     return torch.from_numpy(u), None if kinds is None else torch.from_numpy(kinds), torch.from_numpy(log_stretch)
 
 
@@ -66,9 +66,8 @@ def _shape(margin: Margin, values: Tensor, columns: np.ndarray) -> tuple[int, ..
     return np.broadcast_shapes(values.shape, (*columns.shape[:2], margin.mean.coefficients.shape[1]))
 
 
-def _plain(values: Tensor, shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
-    """A writable C-ordered array, since Numba compiles anew for any other kind."""
-    return np.require(values.detach().expand(shape).numpy(), dtype, ["C", "W", "A"])
+def _array(values: Tensor, shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
+    return plain(values.detach().expand(shape).numpy(), dtype)
 
 
 def _columns(margin: Margin, conditions: Conditions) -> np.ndarray:

@@ -45,7 +45,7 @@ def test_the_inverse_gives_the_normals_back(transform):
 
 def test_the_density_follows_from_the_jacobian(transform):
     (z,) = normals(1)
-    jacobian = torch.autograd.functional.jacobian(transform, z, vectorize=True).view(z.numel(), -1)
+    jacobian = torch.autograd.functional.jacobian(transform.to(backend="torch"), z, vectorize=True).view(z.numel(), -1)
     expected = stats.norm.logpdf(z).sum() - float(jacobian.slogdet().logabsdet)
     assert float(transform.log_prob(transform(z))) == pytest.approx(expected, abs=1e-8)
 

@@ -146,6 +146,14 @@ def test_an_upgrade_of_a_callee_renews_the_cached_caller(tmp_path):
     assert run(CALL, tmp_path) == "22 0"
 
 
+def test_only_a_run_that_compiles_says_so(tmp_path):
+    (tmp_path / "small").mkdir()
+    for name, text in small_package(1).items():
+        (tmp_path / name).write_text(text)
+    first, second = (run(f"import sys; sys.stderr = sys.stdout; {CALL}", tmp_path) for _ in range(2))
+    assert first.startswith("stargp: compiling the outer kernels") and second == "1 1"
+
+
 def test_a_zipped_package_needs_no_writable_home(tmp_path):
     with zipfile.ZipFile(tmp_path / "small.zip", "w") as archive:
         for name, text in small_package(1).items():

@@ -1,4 +1,4 @@
-"""Speed of the default method's draws and scores: python -m tests.perf.draws --data DIR
+"""Speed of the default method's draws and scores: python -m tests.perf.draws --data DATA
 
 Each figure is a ratio of CPU times on one thread within this run. The sides run in turn, and the best time counts.
 """

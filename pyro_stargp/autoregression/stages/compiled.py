@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._threads import run_in_pieces
-from ...regression.simd.pointers import Addresses, as_vectors
+from ...regression.simd.pointers import Addresses, as_vectors, plain
 from ...regression.simd.target import WIDTH
 from .density import Evaluation
 from .kernels.records import SERIES, Records
@@ -43,7 +43,7 @@ def _sweep(program: Program, stretch: Stretch, arrays: list[dict[str, Tensor | N
     if program not in _RECORDS:
         _RECORDS[program] = Records(program)
     records, slots, count, length = _RECORDS[program], program.slots, len(state), len(stretch.opens)
-    given, cycles, opens = _plain(stretch.given.detach().numpy()), _plain(stretch.cycles), _plain(stretch.opens, bool)
+    given, cycles, opens = plain(stretch.given.detach().numpy()), plain(stretch.cycles), plain(stretch.opens, bool)
     _check_shape(state, (count, slots.size))
     _check_shape(given, (1 if len(given) == 1 else count, length, slots.num_given))
     _check_shape(cycles[:, : records.num_cycles], (length, records.num_cycles))
@@ -74,8 +74,3 @@ def _sweep(program: Program, stretch: Stretch, arrays: list[dict[str, Tensor | N
 def _check_shape(array: np.ndarray | Tensor, shape: tuple[int, ...]) -> None:
     if array.shape != shape:
         raise ValueError(f"The stages need an array of shape {shape} and got one of shape {tuple(array.shape)}.")
-
-
-def _plain(values: np.ndarray, dtype: type = np.float64) -> np.ndarray:
-    """A writable C-ordered array, since Numba compiles anew for any other kind."""
-    return np.require(values, dtype, ["C", "W", "A", "E"])

@@ -34,6 +34,11 @@ class Addresses:
         return self._arrays[-1].ctypes.data
 
 
+def plain(values: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+    """A writable C-ordered array, since Numba compiles anew for any other kind."""
+    return np.require(values, dtype, ["C", "W", "A", "E"])
+
+
 def aligned(rows: int, vectors: int, alignment: int = 64) -> np.ndarray:
     """Return an uninitialised (rows, vectors · WIDTH) array that starts at a multiple of `alignment` bytes."""
     size = rows * vectors * WIDTH
