@@ -13,17 +13,24 @@ settings.load_profile("seeded")
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
-# Files in which most tests fit many models, run samplers, draw plots or start processes.
-SLOW_FILES = {
+# Files and folders in which most tests fit many models, run samplers, draw plots or start processes.
+SLOW = {
     "cluster/test_emulator_on_cluster.py",
+    "diagnostics/test_comparison.py",
+    "diagnostics/test_faults.py",
     "diagnostics/test_inference_data.py",
     "diagnostics/test_plots.py",
+    "diagnostics/test_report.py",
     "distributions/test_censored.py",
+    "distributions/test_contract.py",
+    "distributions/test_default_in_pyro.py",
     "distributions/test_pyro_models.py",
     "distributions/test_pyro_tools.py",
+    "downscaling",
     "fitting/test_auto.py",
     "fitting/test_gaps_and_atoms.py",
     "inference/test_conditioning.py",
+    "inference/test_default_model.py",
     "inference/test_operators.py",
     "inference/test_reparam.py",
     "test_cli.py",
@@ -39,9 +46,9 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    slow_paths = {Path(__file__).parent / name for name in SLOW_FILES}
+    slow_paths = {Path(__file__).parent / name for name in SLOW}
     for item in items:
-        if item.path in slow_paths or "real_data" in item.fixturenames:
+        if {item.path, item.path.parent} & slow_paths or "real_data" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
 
 

@@ -36,7 +36,6 @@ def timeless(plumes):
     return sg.Emulator.fit(data[:12], method="gaussian", scales=sg.Scales(space=3.0)), data[12:]
 
 
-@pytest.mark.slow
 def test_the_demo_leaves_a_picture_and_a_page_that_needs_nothing_else(tmp_path):
     settings = dict(dict.items(matplotlib.rcParams))
     message = run_demo(tmp_path / "new folder")
@@ -55,7 +54,6 @@ def test_the_demo_leaves_a_picture_and_a_page_that_needs_nothing_else(tmp_path):
     assert not pyplot.get_fignums()
 
 
-@pytest.mark.slow
 def test_rain_at_stations_with_gaps_and_markup_in_its_name(plumes, tmp_path):
     rng = np.random.default_rng(0)
     values = (plumes.values.reshape(16, 6, 20) - 0.6).clip(min=0)
@@ -72,7 +70,6 @@ def test_rain_at_stations_with_gaps_and_markup_in_its_name(plumes, tmp_path):
     assert all(words in text for words in ("mean dry spell", "Brier score", "Monte Carlo estimates", "each station"))
 
 
-@pytest.mark.slow
 def test_a_masked_maximin_model_shows_its_scores_and_says_why_it_has_no_forecasts(plumes, tmp_path):
     data = np.log(plumes).where((plumes.x > 0) | (plumes.y > 0)).expand_dims(height=[2.0]).transpose("x", ...)
     emulator = sg.Emulator.fit(data.isel(member=slice(15)), ordering="maximin", method="paper", scales=SCALES)
@@ -122,7 +119,6 @@ def test_no_held_out_data_are_needed_and_positions_may_have_any_name(plumes, tmp
         write_report(emulator, None, tmp_path / "report.html", given=data)
 
 
-@pytest.mark.slow
 def test_error_bars_fail_for_a_large_scale_that_the_model_never_saw():
     rng = np.random.default_rng(0)
     coords = {"member": range(80), "time": range(4), "y": range(3), "x": range(3)}
@@ -176,7 +172,6 @@ class TwoScenarios(sg.Emulator):
         return xr.concat(runs, "past").isel(time=ahead).isel(time=slice(steps))
 
 
-@pytest.mark.slow
 def test_several_variables_are_drawn_under_the_covariate_of_each_run(tmp_path):
     model = TwoScenarios(2.0)
     held_out = model.sample(2, seed=200, given=model.training_given)
