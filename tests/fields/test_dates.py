@@ -94,3 +94,10 @@ def test_tensors_are_in_the_order_of_the_distribution(monthly):
     np.testing.assert_array_equal(monthly.from_tensor(values), data)
     with pytest.raises(ValueError, match=r"\(\.\.\., 180, 6\)"):
         monthly.from_tensor(values[:, :5])
+
+
+@pytest.mark.parametrize("years, rise, follows", [(4, 1.5, False), (4, 20.0, True), (30, 4.0, True)])
+def test_in_a_few_years_only_a_trend_that_outweighs_the_weather_is_kept(years, rise, follows):
+    days = record(365 * years, **SMALL) if years < 10 else months("2001-01-01", 12 * years)
+    data = days.copy(data=days.values + np.linspace(0, rise, len(days))[:, None, None])
+    assert ("trend" in fit(data).distribution.summary.lines["mean"]) == follows

@@ -17,6 +17,10 @@ _DAILY_HARMONICS = (*_HARMONICS, 9, 12)
 _SPLINES = (2, 4, 6, 9, 13, 19, 28, 42)
 # In one record a finer spline would take the weather for the mean.
 _SPLINES_IN_ONE_RECORD = (2, 4)
+# In fewer years, warm and cold ones pass for a trend, and long draws would keep the last one's level for ever.
+_YEARS_FOR_TREND = 10
+# Fewer members often share a slow swing by chance, and lie equally far from a mean that follows it.
+_MEMBERS_FOR_SPLINE = 5
 # A row that a site lacks counts as this share of a row that follows the other sites. That settles the seasons that a
 # station never saw, and is too little to move those that it did see.
 _ABSENT_WEIGHT = 0.02
@@ -25,7 +29,7 @@ _SCORING_STEPS = 4
 
 
 def choose_basis(table: np.ndarray, record: Record, *, most: Basis | None = None) -> Basis:
-    """Add one kind of term after the other, as far as held-out stretches prefer each. `most` limits the spline."""
+    """Add one kind of term after another, while held-out stretches prefer it. For a scale, `most` is the mean's."""
     if not np.isfinite(table).any():
         return Basis()
     year = [count for count in _HARMONICS if record.has_year and 2 * count <= record.steps_in_year + 0.5]
@@ -51,11 +55,22 @@ def choose_basis(table: np.ndarray, record: Record, *, most: Basis | None = None
         for change in ladder:
             losses = _held_out_losses(table, basis := replace(start, **change), record)
             failures += 1
-            if prefers(best_losses, losses):
+            price = 0.0
+            if ladder is trends:  # Many are tried, and slow weather resembles them all: ask a second standard error.
+                price = np.std(best_losses - losses) / np.sqrt(max(len(losses) - 1, 1))
+                price += np.log(2) * len(table) * _could_be_weather(basis, record, is_scale=most is not None)
+            if prefers(best_losses, losses + price):
                 best, best_losses, failures = basis, losses, 0
             if failures >= 2 and ladder is not trends:
                 break
     return best
+
+
+def _could_be_weather(basis: Basis, record: Record, *, is_scale: bool) -> bool:
+    """Whether the data are too few to vouch for a trend, which then has to halve the variance."""
+    if record.num_members == 1:
+        return record.has_year and bool(np.ptp(record.conditions.steps) < _YEARS_FOR_TREND * record.steps_in_year)
+    return record.num_members < _MEMBERS_FOR_SPLINE and (is_scale or basis.trend > _SPLINES_IN_ONE_RECORD[-1])
 
 
 def _held_out_losses(table: np.ndarray, basis: Basis, record: Record) -> np.ndarray:
