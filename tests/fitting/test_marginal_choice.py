@@ -59,6 +59,12 @@ def test_bounds_atoms_and_quantiles_are_recovered(y, bounds, atoms):
     np.testing.assert_allclose(fitted, np.quantile(y, levels), rtol=0.08, atol=0.03 * y.std() + rounding)
 
 
+def test_a_coarse_scale_has_atoms_only_at_ends_that_cut_it_off():
+    assert choose(np.clip(np.round(5.5 + 2 * Z), 0, 8)).limits.atoms[1] == 8
+    for spread in (0.5, 1.0, 2.0):
+        assert choose(np.round(20 + spread * Z)).limits.atoms == (None, None)
+
+
 def test_places_keep_their_own_shape_but_borrow_when_data_are_few():
     scores = torch.tensor([-1.5, 0.0, 1.5]).double()[:, None].expand(3, 12)
     skew = np.linspace(0.3, 1.0, 12)

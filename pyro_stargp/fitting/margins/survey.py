@@ -102,10 +102,16 @@ class Survey:
         noise = NOISE * self.scale
         at_bound = self.values <= bound + noise
         pile, rest = self.values[at_bound], self.values[~at_bound]
-        if len(pile) < max(8, _ATOM_SHARE * len(self.values)) or len(rest) == 0:
+        fewest = max(8, _ATOM_SHARE * len(self.values))
+        if len(pile) < fewest or len(rest) == 0:
             return False
         is_tied_or_past = (pile == pile.min()).sum() > 1 or pile.min() < bound
-        return bool(is_tied_or_past and len(pile) > 2 * (rest <= rest.min() + noise).sum())
+        second = np.count_nonzero(rest <= rest.min() + noise)
+        rest = rest[rest > rest.min() + noise]
+        third = np.count_nonzero(rest <= rest.min(initial=np.inf) + noise)
+        # On a coarse scale, such as oktas, the counts of a normal tail would put this many on the level beyond.
+        beyond = third * (len(pile) / second) ** 3 * (second > fewest)
+        return bool(is_tied_or_past and (len(pile) > 2 * second or beyond > 2 * fewest))
 
     def touches(self, bound: float | None) -> bool:
         """Whether any value lies on a lower bound, to single precision."""
