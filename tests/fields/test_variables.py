@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import pyro_stargp as sg
-from tests.fields.climates import fit, weather
-from tests.fields.ensembles import stations
+from tests.fields.climates import SMALL, fit, weather
+from tests.fields.ensembles import record, stations
 
 NAMES = ["tasmax", "tasmin", "pr"]
 pytestmark = pytest.mark.filterwarnings("ignore:training never covered")
@@ -102,3 +102,14 @@ def test_a_list_of_one_variable_gives_a_dataset():
 def test_refusals(joint, call, message):
     with pytest.raises(ValueError, match=message):
         call(joint, weather(20))
+
+
+def test_a_correlation_that_changes_sign_with_the_season_is_kept():
+    tas, noise = (record(3650, seed=seed, **SMALL) - 288 for seed in (0, 1))
+    gust = 0.6 * np.cos(2 * np.pi * tas.time.dt.dayofyear / 365) * tas + 0.8 * noise
+    data = xr.Dataset({"tas": tas, "wind": (5 + gust).clip(min=0).transpose(*tas.dims)})
+    draws = fit(data.drop_attrs(), var=["tas", "wind"]).sample(4, seed=0)
+    for season in ("DJF", "JJA"):
+        real, ours = (own.isel(time=(own.time.dt.season == season).values) for own in (data, draws))
+        assert abs(xr.corr(real.tas, real.wind)) > 0.4
+        assert abs(xr.corr(ours.tas, ours.wind) - xr.corr(real.tas, real.wind)) < 0.07

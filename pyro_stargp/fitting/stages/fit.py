@@ -32,7 +32,7 @@ from .laws.stage import choose_terms, fit_stage
 from .laws.terms import Terms
 from .places import Places, Source
 from .reader import Reader
-from .stencil import LAGS, MEMORY, MOST_LAGS, PROCESS, STATE, UPSTREAM, Stencil, build_stencil
+from .stencil import LAGS, MEMORY, MOST_LAGS, PROCESS, SEASONS, STATE, UPSTREAM, Stencil, build_stencil
 from .summary import describe_as_theta, summarize
 from .task import Task
 from .variables import Standardized
@@ -246,6 +246,8 @@ class _StageFit:
         """The two stages, and the terms of the second, which are none of the `banned`."""
         kriging = Kriging.fit(self.task, self.stencil, self.step) if self.shrinks else None
         required = [UPSTREAM] * (self.options.neighbors == "upstream")
+        # Wind warms a winter day and cools a summer one. A likelihood hardly notices, and a crop model does.
+        required += [SEASONS] * (not self.shrinks and len(self.task.reader.slots.sizes) > 1)
         banned = [UPSTREAM] * (self.options.neighbors == "resolution") + list(banned)
         terms = choose_terms(self.task, self.stencil, kriging, required, banned)
         opening, _ = fit_stage(self.opening_task, self.opening, kriging, replace(terms, relevance=None), opening=True)

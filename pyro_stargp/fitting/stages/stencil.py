@@ -43,6 +43,7 @@ class Input:
         term: The optional part that it belongs to, if any.
         seasonal: Whether its weight may vary with the season and the hour.
         linear: Whether it is one value of the field, or a given one, so that a sparse Gaussian can hold it.
+        variable: The number of the variable that it is of, if that is another one.
     """
 
     name: str
@@ -51,6 +52,7 @@ class Input:
     term: str | None = None
     seasonal: bool = False
     linear: bool = False
+    variable: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +95,10 @@ class Stencil:
         if not self.has_atom and len(before := self.where("before")) > 1:
             # How far the site stood out from its neighbours a step ago, as a hollow filled with cold air does.
             pools.append((np.eye(len(self.inputs))[before[0]] - self.weights("before"), SOFT))
+        if not self.has_atom:
+            # Under a clear sky, or in a calm, temperatures scatter otherwise than on a dull or a windy day.
+            latest = {own.variable: own.name for own in reversed(self.inputs)}
+            pools += [(self.weights(name), SOFT) for variable, name in latest.items() if variable is not None]
         gains = [1.0] * len(pools)
         if self.has_atom and len(self.where("area now")):
             pools, gains = pools + [(self.weights("area now"), SOFT)] * len(_ANY_RAIN), [*gains, *_ANY_RAIN]
@@ -192,19 +198,23 @@ def _own_inputs(slots: Slots, sites: Sites, number: int) -> Iterator[Input]:
 
 
 def _other_inputs(slots: Slots, sites: list[Sites], number: int) -> Iterator[Input]:
-    count = int(np.clip(_FROM_OTHERS // max(len(sites) - 1, 1), 2, _FROM_OTHERS // 2))
+    """The other variables at the site, and where it sees its own: what is news in one is then news in the other.
+
+    Their flags are left out. That of a rare atom, such as a calm, is all but constant, and would get any weight.
+    """
+    own = sites[number]
+    count = int(np.clip(_FROM_OTHERS // max(len(sites) - 1, 1), 2, _FROM_OTHERS * 3 // 4))
+    seen = np.column_stack([np.arange(len(own)), own.neighbors])[:, :count], own.visible[:, :count]
     for other, (block, theirs) in enumerate(zip(slots.blocks, sites, strict=True)):
         if other == number:
             continue
-        closest, area = theirs.closest(sites[number].points, count), np.full((len(sites[number]), 1), block.size - 1)
+        beside, area = np.append(theirs.closest(own.points, 1), -1), np.full((len(own), 1), block.size - 1)
         # An earlier variable is known everywhere in this time step, and a later one only in the step before.
         for lag, reach in ((0, count), (1, (count + 1) // 2)) if other < number else ((1, count),):
-            name, start = f"variable {other}, lag {lag}", lag * slots.width
-            yield from _ranked(name, closest[:, :reach], start + block.values, seasonal=1, linear=True)
-            if len(theirs) > 1:
-                yield from _ranked(f"{name}, area", area, start + block.values, seasonal=1)
-            if block.flags >= 0:
-                yield from _ranked(f"{name}, flag", closest[:, : (reach + 1) // 2], start + block.flags, seasonal=1)
+            name, start, near = f"variable {other}, lag {lag}", lag * slots.width, beside[seen[lag][:, :reach]]
+            values = _ranked(name, near, start + block.values, seasonal=2 - lag, linear=True)
+            values += _ranked(f"{name}, area", area, start + block.values, seasonal=1) * (len(theirs) > 1)
+            yield from (replace(one, variable=other) for one in values)
 
 
 def _ranked(

@@ -44,7 +44,7 @@ class Design:
 
     Only a variable with atoms has the pools here. Beside unbounded inputs that they nearly repeat, they would get
     large weights of opposite sign, and outside the training range the balance would fail. Its weights change
-    with the season only as those of its whole band do, so here its cycles multiply 1 alone.
+    with the season only as those of its whole band do, so here its cycles multiply only 1 and other variables.
 
     Attributes:
         stencil: The inputs.
@@ -73,7 +73,8 @@ class Design:
     @cached_property
     def seasonal(self) -> np.ndarray:
         """Those of them that are also multiplied by each cycle."""
-        return np.arange(1 + sum(own.seasonal for own in self.stencil.inputs) * (not self.stencil.has_atom))
+        inputs, has_atom = self.stencil.inputs, self.stencil.has_atom
+        return np.flatnonzero([True] + [own.seasonal and (own.variable is not None or not has_atom) for own in inputs])
 
     @cached_property
     def columns(self) -> list[Column]:

@@ -26,6 +26,9 @@ from .trust import trusted_share
 ROUGHNESS = "calm and rough spells"
 # A pool's usual size is needed only roughly.
 _SIZING_ROWS = 200
+# Shrinking the coarsest sites' many weak weights takes variance from the large scales, and correlation from between
+# variables. So they keep at least half of each at this many rows a weight, and nearly all at three times as many.
+_AMPLE_ROWS = 10
 Results = dict[str, np.ndarray]
 
 
@@ -165,6 +168,8 @@ class _Passes:
                 self.signals[name] *= trusted_share(self.setup.task, regression, groups)
             if name == "scale":
                 self.signals[name][:, 0] = 1.0  # the level follows whatever the pools take on
+            elif name != "process" and not self.setup.kriging.any():
+                self.signals[name][0] += regression.design.shape[2] / (_AMPLE_ROWS * len(groups)) ** 2
         return regression.fit(self.signals[name][bands], equations)
 
     def _tally(self, sites: np.ndarray, errors: np.ndarray, curves: list[np.ndarray]) -> np.ndarray:
