@@ -24,7 +24,7 @@ from ..options import Options
 from ..record import Record, Workspace
 from ..sample import evenly_spaced
 from . import variables
-from .calibration import TrialDraws, match_chances
+from .calibration import match_chances, match_margin
 from .contexts import fit_predictors, training_record
 from .gaps import fill_gaps
 from .laws.gaussian import Kriging
@@ -35,6 +35,7 @@ from .reader import Reader
 from .stencil import LAGS, MEMORY, MOST_LAGS, PROCESS, SEASONS, STATE, UPSTREAM, Stencil, build_stencil
 from .summary import describe_as_theta, summarize
 from .task import Task
+from .trial import TrialDraws
 from .variables import Standardized
 
 # With more rows than this, some twenty for each weight, kriging weights have nothing to add.
@@ -145,7 +146,7 @@ def fit_stages(
 
 
 def _calibrate(trial: TrialDraws, number: int, part: Standardized) -> Standardized:
-    return replace(part, variable=replace(part.variable, margin=trial.calibrated(number, part.fit.nodes)))
+    return replace(part, variable=replace(part.variable, margin=match_margin(trial, number, part.fit.nodes)))
 
 
 def _with_full_spread(variable: Variable, record: Record) -> Variable:

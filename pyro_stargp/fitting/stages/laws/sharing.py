@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....autoregression.stages.stage import SOFT
 from ...sample import evenly_spaced
 from .design import Design
 from .heads import CHANCE, Regression
@@ -18,8 +17,6 @@ from .heads import CHANCE, Regression
 _VALUES, _FIRST_SHARE, _FIRST_STEPS = 100_000, 10, 7
 # Prior precisions: a feature is nearly free, and its seasonal changes are held back as by a few dozen rows.
 _PRECISION, _SEASONAL_PRECISION = 0.3, 2.0
-# Whether it rains anywhere counts this many times: on a dry day, hundreds of small chances must add up to few.
-_ANY_RAIN_REACH = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +64,7 @@ class Sharing:
         design, stencil = self.design, self.design.stencil
         alone = [1 + index for index, own in enumerate(stencil.inputs) if own.rank == 0 and own.term is None]
         alone += list(1 + stencil.where("running mean")[1:])
-        reach = np.r_[np.ones(1 + design.num_inputs), np.where(design.pools.kinds == SOFT, _ANY_RAIN_REACH, 1.0)]
-        identity = np.diag(reach)[[0, *alone, *range(1 + design.num_inputs, design.num_plain)]]
+        identity = np.eye(design.num_plain)[[0, *alone, *range(1 + design.num_inputs, design.num_plain)]]
         features = [np.broadcast_to(row, (len(sites), design.num_plain)) for row in identity]
         for name in ("now", "before", "predictor"):
             own = stencil.where(name)

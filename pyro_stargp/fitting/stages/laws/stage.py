@@ -15,6 +15,7 @@ from ...sample import evenly_spaced
 from ..stencil import SEASONS, STATE, Stencil
 from ..task import Task
 from .design import PROCESS_GROUPS, Columns, Design
+from .first_rain import count_first_rain, match_first_rain
 from .gaussian import Kriging, fit_gaussian
 from .heads import Fit, Regression
 from .regressions import Setup, process_regression, scale_regression, shared_slopes
@@ -62,12 +63,13 @@ def fit_stage(
     tallies = np.moveaxis(results["tally"], 0, -1)
     shape = [shapes.local_curves(curve, tallies[..., task.bands == band])[0] for band, curve in enumerate(curves)]
     scale, cyclic = np.split(results["scale"], [1 + len(pools.kinds)], axis=1)
+    lower = setup.head("lower", results["lower"]) if "lower" in results else None
     stage = Stage(
         inputs=stencil.slots,
         pools=pools,
         mean=setup.head("mean", results["mean"]),
         log_scale=Head(scale.copy(), cyclic[..., None].copy()),
-        lower=setup.head("lower", results["lower"]) if "lower" in results else None,
+        lower=None if lower is None else match_first_rain(pools, lower, results["first rain"], task.bands),
         upper=setup.head("upper", results["upper"]) if "upper" in results else None,
         process=None if terms.relevance is None else Process(terms.relevance, results["centres"], results["process"]),
         roughness=roughness or no_roughness(len(task.sites)),
@@ -135,6 +137,8 @@ class _Passes:
         if self.first is None:
             results, errors = self._mean(sites, mean)
             results |= {name: self._fit(name, own, sites, groups).coefficients for name, own in regressions.items()}
+            if "lower" in regressions:
+                results["first rain"] = count_first_rain(self.setup.design, regressions["lower"], results["lower"])
             bands = self.setup.task.bands[sites]
             if "slopes" not in self.signals:
                 self.signals["slopes"] = shared_slopes(columns.scale, errors, mean.weight, bands)
