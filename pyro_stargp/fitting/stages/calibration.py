@@ -44,8 +44,8 @@ def match_margin(trial: TrialDraws, number: int, nodes: Nodes) -> Margin:
 def match_chances(trial: TrialDraws, tasks: list[Task]) -> TrialDraws:
     """Shift the log odds of each atom, season by season, so that it is drawn as often as it was seen.
 
-    Each site passes a shift on to the next, so its effect is several times its size. A second short trial, with the same
-    noise, measures how many. A long one then tells what is left, and is returned with the model that it points to.
+    Each site passes a shift on to the next, so its effect is several times its size. A second short trial, with the
+    same noise, measures how many. A long one tells what is left, and is returned with the model that it points to.
     """
     if not any(any(task.atoms) for task in tasks):
         return trial
@@ -65,7 +65,7 @@ def match_chances(trial: TrialDraws, tasks: list[Task]) -> TrialDraws:
 
 
 def _match_dry_steps(model: StagedModel, trial: TrialDraws, tasks: list[Task]) -> StagedModel:
-    """Match the share P of steps that are dry everywhere. Each site's chance of being the first wet one adds to −log P."""
+    """Match the share P of steps that are dry everywhere: each site's chance of the first rain adds to −log P."""
     stages = list(model.program.stages)
     for number, task in enumerate(tasks):
         if (dry := stages[number].lower) is not None:
@@ -85,7 +85,7 @@ def _gain(cause: np.ndarray, effect: np.ndarray, cycles: np.ndarray) -> np.ndarr
 
 
 def _shortfalls(trial: TrialDraws, tasks: list[Task]) -> dict[int, np.ndarray]:
-    """For each variable with atoms, (atoms, 1 + cycles): how far their log odds are higher in the data than in draws."""
+    """For each variable with atoms, (atoms, 1 + cycles): the data's log odds less those of the draws."""
     model, result = trial.model, {}
     cycles = cycles_of(model.cycles, model.domain.conditions(model.context))[trial.steps]
     for task in (task for task in tasks if any(task.atoms)):
