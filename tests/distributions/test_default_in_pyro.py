@@ -9,7 +9,7 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.contrib.forecast import Forecaster, ForecastingModel
-from pyro.infer import SVI, Trace_ELBO
+from pyro.infer import SVI, Predictive, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal, AutoNormalMessenger, AutoStructured
 from pyro.infer.inspect import get_model_relations
 from pyro.infer.reparam import TransformReparam
@@ -60,11 +60,11 @@ def test_guides_move_the_field_to_an_observation(field, guide_type, request):
     if guide_type is TransformReparam:
         model, guide_type = poutine.reparam(station, {"x": TransformReparam()}), AutoNormal
     guide = guide_type(model)
-    svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.1}), Trace_ELBO())
+    svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.1, "betas": (0.5, 0.99)}), Trace_ELBO())
     for _ in range(40):
         svi.step(field)
-    replayed = poutine.replay(model, poutine.trace(guide).get_trace(field))
-    assert abs(poutine.trace(replayed).get_trace(field).nodes["x"]["value"][0, 0] - 292) < 2
+    draws = Predictive(model, guide=guide, num_samples=30, return_sites=["x"])(field)["x"]
+    assert abs(draws[..., 0, 0].mean() - 292) < 1.5  # The prior's mean is 288.
 
 
 @pytest.mark.parametrize("is_rain", [False, True])
