@@ -118,7 +118,7 @@ class MarginFit:
         working = (np.square(residuals) * np.exp(-2 * sample_scales @ scales.design.T) - 1) / 2
         log_scale = scales.shrink(log_scale, scales.kept_shares(sample_scales, working, record.folds))
         mean, log_scale = _settle_levels(mean, log_scale, counts, scales.design, has_atom)
-        widening = _widening(sample, basis, sample_scales[:, :1], record) if basis.response else 0.0
+        widening = _widening(sample, residuals, basis, sample_scales[:, :1], record) if basis.response else 0.0
         return Margin(self.link, Field(basis, mean.T), Field(scale_basis, log_scale.T), None, widening, self.schedule)
 
     def shape(self, margin: Margin) -> Shape:
@@ -223,14 +223,19 @@ def _settle_levels(
     return mean, log_scale
 
 
-def _widening(sample: np.ndarray, basis: Basis, log_scale: np.ndarray, record: Record) -> float:
+def _widening(sample: np.ndarray, residuals: np.ndarray, basis: Basis, log_scale: np.ndarray, record: Record) -> float:
     """The mean squared error of a slope, in scales: what chance leaves, and what a straight line gets wrong.
 
-    The second is seen by fitting without the outer third of a covariate's range, at either end.
+    The second is seen by fitting without the outer third of a covariate's range. A bend shows at both ends, and
+    a slow swing of the weather at one, so the smaller miss counts.
     """
+    known = np.nan_to_num(_standard(residuals))
+    # Persistent anomalies tell as much as this many times fewer independent ones.
+    totals = known @ (record.folds[:, None] == np.arange(record.folds[-1] + 1))
+    persistence = max(np.square(totals).sum() / max(np.square(known).sum(), 1.0), 1.0)
     means, wrong, chance = Smoother.of(replace(basis, curved=False), record, sample), [], []
     for covariate, side in product(record.conditions.covariates[0].numpy().T, (-1, 1)):
-        chance.append((2 * basis.response - 1) / (covariate[record.counts].var() * record.counts.sum()))
+        chance.append((persistence + 2 * basis.response - 2) / (covariate[record.counts].var() * record.counts.sum()))
         held_out, kept = (record.counts & ((side * covariate > 1 / 3) == flag) for flag in (True, False))
         if kept.sum() <= 2 * means.design.shape[1] or not np.ptp(covariate[kept]) or not held_out.any():
             continue
@@ -240,6 +245,6 @@ def _widening(sample: np.ndarray, basis: Basis, log_scale: np.ndarray, record: R
         usable = reach.any(axis=1) & (2 * np.isfinite(errors[:, kept]).sum(axis=1) > kept.sum())
         if usable.any():
             misses = np.nansum(errors * reach, axis=1)[usable] / (reach**2).sum(axis=1)[usable]
-            by_chance = sum(1 / np.square(offsets[rows]).sum() for rows in (kept, held_out))
+            by_chance = sum(persistence / np.square(offsets[rows]).sum() for rows in (kept, held_out))
             wrong.append(np.mean(misses**2) - by_chance)
-    return float(np.mean(chance) + max(np.mean(wrong) if wrong else 0.0, 0.0))
+    return float(np.mean(chance) + max(min(wrong, default=0.0), 0.0))
