@@ -137,7 +137,7 @@ def test_from_the_files_of_a_climate_model_to_a_scenario_in_two_commands(tmp_pat
     np.testing.assert_allclose(last, 288 + 2 * pattern / mean, atol=0.25)
     # Held-out runs bring their own warming, and another run's files can stand for a series.
     assert emulator.score("tas_ssp126.nc").outside_90 < 0.2
-    assert emulator.sample(1, given="tas_ssp126.nc").sizes["time"] == 86
+    np.testing.assert_array_equal(emulator.sample(1, given="tas_ssp126.nc").time, times[165:])
     with pytest.raises(ValueError, match="saved without its training data"):
         emulator.refit()
 

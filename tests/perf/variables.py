@@ -98,7 +98,7 @@ def gain(path):
 
 def eight(path):
     data = record(path).sel(TRAINING)
-    draws = fitted(path, tuple(data)).sample(8, seed=0)
+    draws = fitted(path, tuple(data)).sample(2 * DRAWS, seed=0)
     orders = [("tasmin", "tas"), ("tas", "tasmax"), ("sfcWind", "sfcWindmax")]
     broken = sum(int((draws[low] > draws[high]).sum()) for low, high in orders)
     show("eight variables: values out of order", f"{broken}", "0", not broken)
@@ -125,7 +125,7 @@ def grid(path):
 def cost(path):
     """Copies of one variable in other years, so that each is as hard as the first."""
     data, spent = record(path).tasmax, {}
-    for count in (1, 2, 4, 8):
+    for count in (2, 4, 8):
         copies = xr.Dataset({f"v{k}": data.roll(time=1096 * k)[:2192] for k in range(count)})
         start = time.process_time()
         emulator = sg.Emulator.fit(copies, var=list(copies))

@@ -38,10 +38,10 @@ def with_dated_years(data: Any, time: str, like: Clock) -> Any:
     """Return data whose times are numbers of years with dates in their place, or the reverse, to suit a clock."""
     values = data[time].values
     if holds_dates(like.values) and _are_years(values) and (len(values) > 1 or time.lower() == "year"):
-        ones = np.ones(len(values), int)
-        return data.assign_coords(
-            {time: make_dates(DateParts(values, 7 * ones, ones, 0 * ones), calendar_of(like.values))}
-        )
+        # A yearly clock lends its own day of the year, so that draws line up with its data.
+        stamp = [part[0] for part in date_parts(like.values[:1])[1:]] if like.step >= _YEAR else (7, 1, 0)
+        parts = DateParts(values, *(np.full(len(values), part) for part in stamp))
+        return data.assign_coords({time: make_dates(parts, calendar_of(like.values))})
     if holds_dates(values) and _are_years(like.values) and not Clock.of(data[time]).step < _YEAR:
         return data.assign_coords({time: date_parts(values).year})
     return data
