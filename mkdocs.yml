@@ -6,15 +6,17 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/README.md
+      - tutorials/weather-generator.md
+      - tutorials/scenario.md
       - tutorials/ensemble.md
       - tutorials/likelihood.md
       - tutorials/counts.md
-      - tutorials/4-rain.md
       - tutorials/structure.md
       - tutorials/epidemic.md
   - Manual:
       - model.md
       - choosing.md
+      - emulator.md
       - files.md
       - tables.md
       - marginals.md
