@@ -252,7 +252,12 @@ def cost(run):
     seconds(8)  # compiles
     small, large = seconds(32), seconds(96)
     for label, few, many in zip(("fit", "draws"), small, large, strict=True):
-        show(f"{label}, CPU time for 9 times the cells", f"{many:.1f} s against {few:.1f} s", "at most 12 times", many <= 12 * few)
+        show(
+            f"{label}, CPU time for 9 times the cells",
+            f"{many:.1f} s against {few:.1f} s",
+            "at most 12 times",
+            many <= 12 * few,
+        )
 
 
 def main():

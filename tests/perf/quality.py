@@ -13,8 +13,13 @@ from pyro_stargp.diagnostics.skill import forecast_skill, spread_to_error
 from tests.perf.common import load_task, only_variable, show
 from tests.perf.rain import table
 
-SCORE_TARGETS = {("racmo_tas", 5): -0.46, ("racmo_tas", 48): -0.55, ("pacific_sst", 10): -1.47}
-COMPARED = [*SCORE_TARGETS, ("racmo_tas", 2), ("pacific_sst", 26), ("glosea4", 10), ("irish_wind", 14)]
+SCORE_TARGETS = {
+    ("racmo_tas", 5): -0.66,
+    ("racmo_tas", 48): -0.77,
+    ("pacific_sst", 10): -1.47,
+    ("pacific_sst", 26): -1.70,
+}
+COMPARED = [*SCORE_TARGETS, ("racmo_tas", 2), ("glosea4", 10), ("irish_wind", 14), ("cfs_logpr", 80)]
 
 
 def load(folder, name):
@@ -36,7 +41,8 @@ def scores(folder):
         for method in ("paper", "gaussian", "auto"):
             # Calm days would make the wind's score a mix of densities and chances, which the paper's is not.
             plain = {"marginal": "identity"} if name == "irish_wind" else {}
-            score = sg.Emulator.fit(training[:count], method=method, **plain).score(held_out).attrs
+            emulator = sg.Emulator.fit(training[:count], method=method, **plain)
+            score = emulator.score(held_out).attrs
             results[method] = score["log_score_per_value"], score["outside_90"]
         for method in ("paper", "gaussian"):
             show(method, "{:.3f} ({:.1%})".format(*results[method]))
@@ -45,9 +51,11 @@ def scores(folder):
         show(
             "auto",
             f"{score:.3f} ({outside:.1%})",
-            f"≤ {target:.2f}, 7 to 13%",
-            score <= target and 0.07 <= outside <= 0.13,
+            f"≤ {target:.2f}, 8 to 12%",
+            score <= target and 0.08 <= outside <= 0.12,
         )
+        for label in ("parts kept", "parts left out"):
+            print(f"  {label}: {emulator.distribution.summary.lines.get(label)}")
 
 
 def published(folder):
@@ -90,6 +98,10 @@ def compare(name, drawn, data):
 
     for key, margin in (("sd_per_place", 0.10), ("area_mean_sd", 0.15)):
         row(key, f"within {margin:.0%}", abs(ours[key] / theirs[key] - 1) <= margin)
+    if len(drawn) >= 4 * len(data):
+        sets = (drawn[start : start + len(data)] for start in range(0, len(drawn) - len(data) + 1, len(data)))
+        area = [statistics.draw_statistics(own, per_time=per_time)["area_mean_sd"] for own in sets]
+        show("area mean sd, in sets as large as the data", f"{np.mean(area):.3f} ± {np.std(area, ddof=1):.3f}")
     show(
         "places whose sd is within 10%",
         f"{np.mean(np.abs(ratios - 1) <= 0.1):.1%} ({ratios.min():.2f} to {ratios.max():.2f})",

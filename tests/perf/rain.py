@@ -43,6 +43,7 @@ def draws_against_data(emulator, num_draws, dry):
     def row(name, target, met):
         show(name.replace("_", " "), f"{drawn[name]:.3f} against {seen[name]:.3f}", target, met)
 
+    row("mean", "within 5%", abs(drawn["mean"] / seen["mean"] - 1) <= 0.05)
     row("minimum", "not negative", drawn["minimum"] >= 0)
     row("maximum", "under 3 times", drawn["maximum"] < 3 * seen["maximum"])
     for name in ("percentile_99", "area_mean_sd") + (() if dry is None else ("dry_spell",)):
@@ -76,6 +77,14 @@ def weather(folder, name, num_draws):
     show("outside the 90% interval", f"{result['outside_90']:.3f}")
 
 
+def few_members(folder):
+    training, held_out = load(folder, "racmo_pr")
+    emulator = sg.Emulator.fit(training[:5])
+    show("racmo_pr from 5: held-out nats per value", f"{emulator.score(held_out).attrs['log_score_per_value']:.3f}")
+    drawn, seen = (float((own == 0).mean()) for own in (emulator.sample(200, seed=0), training[:5]))
+    show("dry share", f"{drawn:.3f} against {seen:.3f}", "within 0.03", abs(drawn - seen) <= 0.03)
+
+
 def gaps(folder):
     training, held_out = load(folder, "racmo_tas")
     thinned = training.where(np.random.default_rng(0).random(training.shape) >= 0.1)
@@ -91,7 +100,7 @@ def speed(folder):
 
 
 def main():
-    others = {"gaps": gaps, "speed": speed}
+    others = {"few_members": few_members, "gaps": gaps, "speed": speed}
     parts = ["racmo_pr", *RECORDS, *others]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder of real data")
