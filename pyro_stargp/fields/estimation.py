@@ -34,6 +34,8 @@ ORDERINGS = ("time", "maximin")
 _BYTES_PER_POINT = 600
 # The table, and the standardised values, errors and working space of regressions that are shared across time.
 _COPIES = 5
+# Where all time steps share one order, the scales only start the fit, and 16 blocks of 80 points tell them well enough.
+_ROUGH_POINTS = 1280
 
 
 def take_in(
@@ -171,9 +173,11 @@ def _order(
     layout: Layout, table: np.ndarray, ordering: str, scales: Scales | None, *, may_share: bool
 ) -> tuple[Structure, Scales]:
     time = None if layout.clock is None else layout.clock.ticks[:, None]
+    repeats = may_share and time is not None and len(time) > 1
     if scales is None:
-        scales = estimate_scales(layout.places, time, table[..., 0] if len(layout.parts) > 1 else table)
-    if may_share and time is not None and len(time) > 1:
+        values = table[..., 0] if len(layout.parts) > 1 else table
+        scales = estimate_scales(layout.places, time, values, **({"num_points": _ROUGH_POINTS} if repeats else {}))
+    if repeats and time is not None:
         return RepeatingStructure.scaled(layout.places, time, scales), scales
     return build_structure(layout.places, time, scales=scales, ordering="maximin" if time is None else ordering), scales
 

@@ -221,16 +221,16 @@ def _has_no_holes(angles: xr.DataArray) -> bool:
 
 
 def _coordinate(data: xr.DataArray, key: str, usual: set[str], flag: str, axis: str | None = None) -> str | None:
-    rotated = {
-        name for standard, _ in (_ROTATED_LON, _ROTATED_LAT) for name in data.cf.standard_names.get(standard, [])
-    }
-    tiers: Iterable[Iterable[object]] = (
-        data.cf.standard_names.get(key, []),
-        set(data.cf.coordinates.get(key, [])) - rotated,
-        [name for name in data.coords if str(name).lower() in usual],
-        data.cf.axes.get(axis, []),
-    )
-    for tier in tiers:
+    def tiers() -> Iterable[Iterable[object]]:
+        # One at a time, as each of cf-xarray's searches takes milliseconds.
+        standard_names = data.cf.standard_names
+        yield standard_names.get(key, [])
+        rotated = {name for standard, _ in (_ROTATED_LON, _ROTATED_LAT) for name in standard_names.get(standard, [])}
+        yield set(data.cf.coordinates.get(key, [])) - rotated
+        yield [name for name in data.coords if str(name).lower() in usual]
+        yield data.cf.axes.get(axis, []) if axis else []
+
+    for tier in tiers():
         names = sorted(str(name) for name in tier if name in data.coords)
         # A staggered grid brings several sets of positions; the variable says which are its own.
         own = [name for name in names if name in str(data.encoding.get("coordinates", "")).split()]

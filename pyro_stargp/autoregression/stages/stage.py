@@ -82,7 +82,7 @@ class Pools:
     def summaries(self, inputs: Tensor) -> list[Tensor]:
         """Each pool's weighted mean or spread (sites, rows)."""
         reach = int(np.flatnonzero(self.weights.any(axis=0))[-1]) + 1
-        weights, inputs = on_device(self, "weights", inputs.device)[:, :reach], inputs[:, :reach]
+        weights, inputs = on_device(self, "weights", inputs.device)[:, :reach].to(inputs.dtype), inputs[:, :reach]
         means, squares = (weights @ inputs).unbind(1), inputs.square()
         return [
             (own @ squares - mean.square() + ROOT_FLOOR).sqrt() if kind == SPREAD else mean

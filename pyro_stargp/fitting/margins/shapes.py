@@ -6,12 +6,13 @@ moments a₁ to a₄ of its normal scores under q, each shrunk by how much it di
     curve(x) = q(h(x)),    h(x) ≈ x + a₁ + a₂ x + a₃ (x² − 1) + a₄ (x³ − 3x)
 """
 
-from itertools import pairwise
+import math
 
 import numpy as np
 import torch
 from scipy.special import ndtr
 
+from ..._jit import kernel
 from ...margins import spline
 from ...margins.spline import GRID, SPACING
 
@@ -22,6 +23,8 @@ _FLATTEST = 0.1
 # Moments count scores up to the first. They tell the curve up to the second, and their bend fades out between the
 # two: carried on, it gave a site that is seldom wet downpours of ten times its record.
 _FARTHEST_SCORE, _FARTHEST_BEND = 3.5, 1.75
+# A curve is inverted between this many points: 2⁵ pieces, found by five halvings.
+_KNOTS = 33
 _NORMAL_WEIGHTS = np.exp(-(GRID**2) / 2) / np.exp(-(GRID**2) / 2).sum()
 
 
@@ -29,10 +32,10 @@ def pooled_curve(values: np.ndarray) -> np.ndarray:
     """Spline coefficients (grid,) through the quantiles of all finite values, straight where those run out."""
     values = values[np.isfinite(values)]
     known = np.flatnonzero(ndtr(-np.abs(GRID)) * len(values) >= _TAIL_VALUES)
-    if len(known) < 5 or not values.std() > 0:
+    if len(known) < 5 or not (spread := values.std()) > 0:
         return GRID * (values.std() or 1.0) + values.mean() if len(values) else GRID.copy()
-    quantiles = np.quantile(values, ndtr(GRID[known]))
-    rises = np.maximum(np.diff(quantiles), _FLATTEST * SPACING * values.std())
+    quantiles = np.sort(values)[(ndtr(GRID[known]) * len(values)).astype(int)].astype(float)
+    rises = np.maximum(np.diff(quantiles), _FLATTEST * SPACING * spread)
     # Past the data the tail keeps its last slope. That is noisy, so a steep one is tempered by the one before.
     ends = (min(rises[0], rises[:2].mean()), min(rises[-1], rises[-2:].mean()))
     curve = np.cumsum(np.pad(rises, (known[0] + 1, len(GRID) - 1 - known[-1]), constant_values=ends))
@@ -41,19 +44,37 @@ def pooled_curve(values: np.ndarray) -> np.ndarray:
 
 def tally(values: np.ndarray, curve: np.ndarray, weights: np.ndarray, folds: np.ndarray) -> np.ndarray:
     """Sums (5, folds, nodes, sites) of 1 and the four moments, from values (sites, rows), weights (rows, nodes)."""
-    seen = np.isfinite(values)
-    fine = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 29)
-    z = np.interp(np.where(seen, values, 0.0), along(curve, fine), fine)
-    squares = z * z
-    terms = np.stack([np.ones_like(z), z, (squares - 1) / 2, z * (squares - 3) / 6, (squares * (squares - 6) + 3) / 24])
-    return fold_sums(terms * seen, weights, folds)
+    scores = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, _KNOTS)
+    sums = np.zeros((len(values), folds[-1] + 1, weights.shape[1], 5))
+    values, weights = (np.ascontiguousarray(own, float) for own in (values, weights))
+    _add_moments(values, np.ascontiguousarray(along(curve, scores)), scores, weights, folds.astype(np.int64), sums)
+    return sums.transpose(3, 1, 2, 0)
 
 
-def fold_sums(terms: np.ndarray, weights: np.ndarray, folds: np.ndarray) -> np.ndarray:
-    """Sums (..., folds, nodes, sites) of terms (..., sites, rows). `folds` never decreases."""
-    edges = np.searchsorted(folds, np.arange(folds[-1] + 2))
-    sums = [terms[..., start:stop] @ weights[start:stop] for start, stop in pairwise(edges)]
-    return np.stack(sums, axis=-3).swapaxes(-1, -2)
+@kernel
+def _score(value: float, knots: np.ndarray, scores: np.ndarray) -> float:
+    """As `np.interp`, with no branch to mispredict."""
+    inside, piece = min(max(value, knots[0]), knots[-1]), 0
+    for stride in (16, 8, 4, 2, 1):
+        piece += stride if inside >= knots[piece + stride] else 0
+    return scores[piece] + (scores[1] - scores[0]) * (inside - knots[piece]) / (knots[piece + 1] - knots[piece])
+
+
+@kernel
+def _add_moments(
+    values: np.ndarray, knots: np.ndarray, scores: np.ndarray, weights: np.ndarray, folds: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add He_k(z) / k! for k = 0 to 4, where the score z of a value is interpolated between the knots."""
+    for site in range(values.shape[0]):
+        for row in range(values.shape[1]):
+            if not math.isfinite(values[site, row]):
+                continue
+            z = _score(values[site, row], knots, scores)
+            square = z * z
+            terms = (1.0, z, (square - 1) / 2, z * (square - 3) / 6, (square * (square - 6) + 3) / 24)
+            for node in range(weights.shape[1]):
+                for k in range(5 if weights[row, node] != 0 else 0):
+                    sums[site, folds[row], node, k] += weights[row, node] * terms[k]
 
 
 def effects(sums: np.ndarray, counts: np.ndarray, *, by_site: bool = True) -> np.ndarray:

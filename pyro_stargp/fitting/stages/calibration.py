@@ -17,6 +17,7 @@ from ...margins.basis import Nodes
 from ...margins.margin import Margin, Shape
 from ..margins import shapes
 from ..record import NUM_FOLDS
+from ..sample import evenly_spaced
 from .laws.first_rain import delay_first_rain
 from .laws.heads import CHANCE, Regression
 from .task import Task
@@ -26,6 +27,8 @@ from .trial import SITES, TrialDraws
 _USUAL_GAIN, _PROBE = 4.0, 0.02
 # So many steps that are dry everywhere, a few spells, tell their share as well as the regressions do.
 _FEW_DRY_STEPS = 20
+# More sites than this share their weather, and tell no more of how the seasons differ.
+_SEASON_SITES = 48
 
 
 def match_margin(trial: TrialDraws, number: int, nodes: Nodes) -> Margin:
@@ -33,9 +36,10 @@ def match_margin(trial: TrialDraws, number: int, nodes: Nodes) -> Margin:
     model, values, sample = trial.model, trial.values[number], trial.sample(number)[1]
     margin, weights = model.variables[number].margin, nodes(model.domain.conditions(model.context))[0].numpy()
     folds, curve = np.arange(values.shape[1]) * NUM_FOLDS // values.shape[1], shapes.pooled_curve(sample)
+    by_site = margin.has_atom and len(values) == len(model.variables[number].sites)
+    values = values if by_site else values[evenly_spaced(len(values), _SEASON_SITES)]
     parts = (values[start : start + SITES] for start in range(0, len(values), SITES))
     sums = np.concatenate([shapes.tally(part, curve, weights[trial.steps], folds) for part in parts], axis=-1)
-    by_site = margin.has_atom and len(values) == len(model.variables[number].sites)
     normal = shapes.back_along(shapes.local_curves(curve, sums, by_site=by_site), spline.GRID)
     composed = normal if margin.shape is None else shapes.along(margin.shape.coefficients, normal)
     return replace(margin, shape=Shape(nodes, spline.through(composed), _reins(sample)))
@@ -60,7 +64,8 @@ def match_chances(trial: TrialDraws, tasks: list[Task]) -> TrialDraws:
     def corrected(model: StagedModel, shortfalls: dict[int, np.ndarray]) -> StagedModel:
         return _shifted(model, {number: gap / gains[number] for number, gap in shortfalls.items()})
 
-    long = TrialDraws.of(_match_dry_steps(corrected(probed.model, second), probed, tasks), trial.given, totals=True)
+    model = _match_dry_steps(corrected(probed.model, second), probed, tasks)
+    long = TrialDraws.of(model, trial.given, totals_of=len(tasks[0].rows))
     return replace(long, model=corrected(long.model, _shortfalls(long, tasks)))
 
 

@@ -113,13 +113,13 @@ def fit_stages(
     trial = TrialDraws.of(assemble(stages), context)
     left_out: set[str] = set()
     for count, suspects in enumerate(_SUSPECTS, start=1):
-        guilty = [set() if trial.is_stable(k) else suspects & own[2].kept for k, own in enumerate(stages)]
+        guilty = [set() if trial.stable[k] else suspects & own[2].kept for k, own in enumerate(stages)]
         if any(guilty):
             banned, left_out = set().union(*_SUSPECTS[:count]), left_out.union(*guilty)
             stages = [fit.run(banned) if own else old for fit, own, old in zip(fits, guilty, stages, strict=True)]
             trial = TrialDraws.of(assemble(stages), context)
     trial = match_chances(trial, [fit.task for fit in fits])
-    is_stable = all(map(trial.is_stable, range(len(fits))))
+    is_stable = all(trial.stable)
     parts = tuple(
         _calibrate(trial, number, part) if is_stable and sources[number].marginal in ("auto", "flexible") else part
         for number, part in enumerate(parts)

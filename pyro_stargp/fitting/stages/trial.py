@@ -1,6 +1,7 @@
 """Trial draws: what the stages really draw, and whether they keep their climate."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,7 +14,8 @@ from ..sample import evenly_spaced
 # The trial has this many series, of about so many values in all: enough for a quantile of 1 in 10,000.
 _SERIES, _VALUES = 8, 1_600_000
 # Rain is so skewed, widespread and persistent that its total needs this many time steps to be known within 2%.
-_STEPS_FOR_TOTALS = 50_000
+# A short record's own total is known far less well, and twenty times its length will do.
+_STEPS_FOR_TOTALS, _RECORDS_FOR_TOTALS = 50_000, 20
 # However large the field, they last this long, or for the training window if that is shorter.
 _FEWEST_STEPS = 400
 # Predictors give all series the same weather, so it takes more steps to see the climate; members share them out.
@@ -46,11 +48,11 @@ class TrialDraws:
     given: Context
 
     @classmethod
-    def of(cls, model: StagedModel, given: Context, *, totals: bool = False) -> "TrialDraws":
-        """Draw them, with the same noise for every model. With `totals`, long enough to tell how much it rains."""
+    def of(cls, model: StagedModel, given: Context, *, totals_of: int = 0) -> "TrialDraws":
+        """Draw them with the same noise for every model, long enough to match the totals of so many rows."""
         slots, calendar = model.program.slots, model.context.calendar
         assert calendar is not None
-        length, num_steps = len(calendar), _num_steps(model, given, totals)
+        length, num_steps = len(calendar), _num_steps(model, given, totals_of)
         sites = [
             evenly_spaced(size, size if has_atom and size * _SERIES * num_steps <= _MOST_KEPT else SITES)
             for size, has_atom in zip(slots.sizes, slots.atoms, strict=True)
@@ -82,8 +84,12 @@ class TrialDraws:
         chosen = evenly_spaced(len(self.sites[number]), SITES)
         return self.sites[number][chosen], self.values[number][chosen]
 
-    def is_stable(self, number: int) -> bool:
-        """Whether a variable keeps its climate."""
+    @cached_property
+    def stable(self) -> list[bool]:
+        """Whether each variable keeps its climate."""
+        return [self._is_stable(number) for number in range(len(self.values))]
+
+    def _is_stable(self, number: int) -> bool:
         margin, values = self.model.variables[number].margin, self.sample(number)[1]
         counts = np.isfinite(values) if margin.has_atom or margin.schedule else np.ones(values.shape, bool)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -91,12 +97,12 @@ class TrialDraws:
         return bool(squares.sum() <= _WIDEST**2 * rows.sum() and (squares <= _WIDEST_SITE**2 * (rows + 10)).all())
 
 
-def _num_steps(model: StagedModel, given: Context, totals: bool) -> int:
+def _num_steps(model: StagedModel, given: Context, totals_of: int) -> int:
     """The length of each series: whole turns through the window, or part of one."""
     slots, calendar = model.program.slots, model.context.calendar
     assert calendar is not None
     width, length, fewest = sum(slots.sizes), len(calendar), _FEWEST_STEPS
-    budget = np.clip(_STEPS_FOR_TOTALS * width * totals, _VALUES, _MOST_KEPT)
+    budget = np.clip(min(_STEPS_FOR_TOTALS, _RECORDS_FOR_TOTALS * totals_of) * width, _VALUES, _MOST_KEPT)
     if given.predictors is not None:
         fewest = _FEWEST_STEPS_GIVEN // min(given.batch_shape.numel(), _MOST_SHARING)
     count = int(np.clip(budget // (_SERIES * width), min(fewest, length), _MOST_TURNS * length))

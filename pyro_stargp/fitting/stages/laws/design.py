@@ -20,6 +20,8 @@ PROCESS_GROUPS = np.arange(_INDUCING_ROWS) // (2 * _GROUP)
 # (how fast relevance falls with an input's rank, the length scale): a sharp function of the first input or two, and a
 # gentle one of them all.
 _KERNELS = ((1.0, 1.0), (0.15, 2.0))
+# Over more rows than this, the rounding of sums in single precision could outweigh the ridge.
+_MOST_SINGLE_ROWS = 30_000
 
 
 class Column(NamedTuple):
@@ -93,9 +95,12 @@ class Design:
 
     def build(self, task: Task, sites: np.ndarray) -> Columns:
         """Read the designs of some sites."""
-        inputs, cycles = task.reader.read(self.stencil.slots[sites], task.rows), task.cycles[task.rows].T
+        # Amounts are noisy and their weights have a ridge, so single precision serves. Smooth fields need double.
+        dtype = np.float32 if self.stencil.has_atom and len(task.rows) < _MOST_SINGLE_ROWS else np.float64
+        inputs = task.reader.read(self.stencil.slots[sites], task.rows).astype(dtype, copy=False)
+        cycles = task.cycles[task.rows].T.astype(dtype)
         pools = self.pools(torch.from_numpy(inputs)).numpy() if len(self.pools.kinds) else inputs[:, :0]
-        linear = np.empty((len(sites), len(self.columns), len(task.rows)))
+        linear = np.empty((len(sites), len(self.columns), len(task.rows)), dtype)
         linear[:, 0], linear[:, 1 : 1 + self.num_inputs] = 1.0, inputs
         linear[:, 1 + self.num_inputs : self.num_plain] = pools[:, : self.num_pools]
         if self.num_cycles:

@@ -56,7 +56,10 @@ class Regression:
 
     def predict(self, coefficients: np.ndarray) -> np.ndarray:
         """(sites, rows) on the link's scale."""
-        return (coefficients[:, None] @ self.design)[:, 0] + self.offset
+        return self._combine(coefficients) + self.offset
+
+    def _combine(self, coefficients: np.ndarray) -> np.ndarray:
+        return (coefficients.astype(self.design.dtype)[:, None] @ self.design)[:, 0].astype(float, copy=False)
 
     def losses(self, prediction: np.ndarray) -> np.ndarray:
         """Minus the log likelihood of each row, up to a constant; for a mean, at the variance that fits best."""
@@ -78,10 +81,11 @@ class Regression:
             curvature, residual = self.weight, self.target * np.exp(-prediction) - 1
         else:
             curvature, residual = self.weight, self.target - prediction
-        rooted = self.design if (curvature == 1).all() else self.design * np.sqrt(curvature)[:, None]
-        gradient = (self.design @ (self.weight * residual)[..., None])[..., 0]
+        dtype = self.design.dtype
+        rooted = self.design if (curvature == 1).all() else self.design * np.sqrt(curvature, dtype=dtype)[:, None]
+        gradient = (self.design @ (self.weight * residual).astype(dtype)[..., None])[..., 0].astype(float)
         total = None if self.family == CHANCE else (self.weight * residual**2).sum(axis=1)
-        return Equations(rooted @ rooted.swapaxes(1, 2), gradient, total, self.num_rows, self.ridge)
+        return Equations((rooted @ rooted.swapaxes(1, 2)).astype(float), gradient, total, self.num_rows, self.ridge)
 
     def fit(self, signal: np.ndarray, equations: "Equations | None" = None) -> Fit:
         """Fit under each site's `signal`. `equations` are those at the start."""
@@ -96,7 +100,7 @@ class Regression:
             inverse = np.linalg.inv(equations.curvature + penalty)
             move = _times(inverse, equations.gradient - _times(penalty, fitted - centre))
             if self.family != MEAN:
-                change = (move[:, None] @ self.design)[:, 0]
+                change = self._combine(move)
                 length = np.sqrt((change**2 * self.weight).sum(axis=1) / np.maximum(self.num_rows, 1))
                 move /= np.maximum(length / _LONGEST_STEP, 1.0)[:, None]
             fitted += move
@@ -106,7 +110,7 @@ class Regression:
         """Each row's error under the least-squares fit to the other rows."""
         leverage = (fit.freedom / np.maximum(self.num_rows, 1))[:, None] * (self.weight > 0)
         if self.num_rows.min() < _MANY_ROWS * self.design.shape[1]:
-            leverage = self.weight * np.einsum("skr,skr->sr", fit.inverse @ self.design, self.design)
+            leverage = self.weight * np.einsum("skr,skr->sr", fit.inverse @ self.design, self.design, dtype=float)
         return (self.target - self.predict(fit.coefficients)) / np.maximum(1 - leverage, 0.05)
 
 

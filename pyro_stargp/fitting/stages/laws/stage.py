@@ -56,8 +56,11 @@ def fit_stage(
     results, errors, curves = passes.run(columns)
     passes.sizes.summarize()
     roughness, gain = fit_roughness(passes.sizes, errors, opening=opening)
-    if roughness is not None:
-        weighted, _, curves = replace(passes, signals={}, first=(results, roughness)).run(columns)
+    if roughness is not None and stencil.has_atom:  # weights gain nothing here, where half the rows are dry
+        curves = _curves(task, errors / passes.sizes.roughness(roughness, task.sample) ** 2)
+    elif roughness is not None:
+        signals = {name: own for name, own in passes.signals.items() if name == "trust"}
+        weighted, _, curves = replace(passes, signals=signals, first=(results, roughness)).run(columns)
         results |= weighted
 
     tallies = np.moveaxis(results["tally"], 0, -1)
@@ -77,6 +80,11 @@ def fit_stage(
         linear=linear,
     )
     return stage, terms.tried(ROUGHNESS, gain, roughness is not None)
+
+
+def _curves(task: Task, errors: np.ndarray) -> list[np.ndarray]:
+    """The shape of the sample's errors in each band."""
+    return [shapes.pooled_curve(errors[task.bands[task.sample] == band]) for band in range(task.bands[-1] + 1)]
 
 
 def _pools(task: Task, stencil: Stencil, *, wanted: bool) -> Pools:
@@ -104,7 +112,7 @@ class _Passes:
     """A pass over the sites. The sample goes first, and tells the others each head's signal and the errors' shape.
 
     Attributes:
-        signals: (bands, columns) for each head, and the slopes that scales start from.
+        signals: (bands, columns) for each head, the slopes that scales start from, and the trusted share.
         first: For the second pass, which refits only the mean: the first one's results, and the roughness.
     """
 
@@ -118,8 +126,7 @@ class _Passes:
         """The results at all sites, the sample's standardised errors (NaN where none), and each band's curve."""
         task = self.setup.task
         results, errors = self._regress(task.sample, columns)
-        bands = task.bands[task.sample]
-        curves = [shapes.pooled_curve(errors[bands == band]) for band in range(bands[-1] + 1)]
+        curves = _curves(task, errors)
         parts = [results | {"tally": self._tally(task.sample, errors, curves)}]
         others = np.setdiff1d(np.arange(len(task.sites)), task.sample)
         pieces = task.pieces(len(self.setup.design.columns), others)
@@ -169,7 +176,9 @@ class _Passes:
         if name not in self.signals:
             self.signals[name] = equations.signal(bands, groups)
             if name == "mean" and self.setup.kriging.any():
-                self.signals[name] *= trusted_share(self.setup.task, regression, groups)
+                if "trust" not in self.signals:
+                    self.signals["trust"] = np.array(trusted_share(self.setup.task, regression, groups))
+                self.signals[name] *= self.signals["trust"]
             if name == "scale":
                 self.signals[name][:, 0] = 1.0  # the level follows whatever the pools take on
             elif name != "process" and not self.setup.kriging.any():
