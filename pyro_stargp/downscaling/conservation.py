@@ -77,6 +77,7 @@ class Conservation:
         lively: Which parts of a period often hold values above that bound, as the hours of daylight do.
         lower: The variable's bounds.
         upper: Likewise.
+        resolution: The least amount above the lower bound that was recorded, where values rest on that bound.
     """
 
     block: np.ndarray
@@ -90,6 +91,7 @@ class Conservation:
     lively: np.ndarray
     lower: float | None = None
     upper: float | None = None
+    resolution: float = 0.0
 
     @cached_property
     def operator(self) -> sparse.csr_array:
@@ -133,7 +135,7 @@ class Conservation:
 
     def within(self, limits: Limits) -> "Conservation":
         """With the bounds of the fitted model."""
-        return replace(self, lower=limits.lower, upper=limits.upper)
+        return replace(self, lower=limits.lower, upper=limits.upper, resolution=self.resolution * limits.lower_atom)
 
     def check(self, totals: Totals, name: str, scale: float) -> None:
         """Refuse totals that no values within the bounds have. `scale` is the width of the training data."""
@@ -263,10 +265,12 @@ def _with_habits(law: Conservation, table: np.ndarray, totals: list[Totals]) -> 
     """Add how values are usually spread within their blocks."""
     lowest, highest = np.fmin.reduce(table, axis=(0, 1)), np.fmax.reduce(table, axis=(0, 1))
     floor, sums, pairs, parts = lowest.min(), np.zeros((3, len(law.block))), [], np.zeros((2, _PARTS))
+    least = highest.max()
     for values, own in list(zip(table, totals, strict=True))[: -(-_CHECKED_VALUES // table[0].size)]:
         reduced, unit, departures = _departures(law, values, own)
         sums += np.isfinite(departures).sum(axis=0), np.nansum(departures, axis=0), np.nansum(departures**2, axis=0)
         pairs.append(np.stack([reduced / unit - floor, law.reduce(1.0 * (values > floor), own) / unit]).reshape(2, -1))
+        least = values.min(where=values > floor, initial=least)
         part = (own.steps.phase * _PARTS).astype(int)
         parts += [np.bincount(part, flags.sum(axis=1), _PARTS) for flags in (values > floor, np.isfinite(values))]
     first, second = sums[1:] / np.maximum(sums[0], 1)
@@ -279,4 +283,5 @@ def _with_habits(law: Conservation, table: np.ndarray, totals: list[Totals]) -> 
     groups = np.array_split(wet[np.argsort(mean[wet])], max(min(_PARTS, len(wet)), 1))
     shares = [[np.log(mean[group]).mean(), share[group].mean()] for group in groups if len(group)]
     above = np.where(parts[1] > 0, parts[0] / np.maximum(parts[1], 1), np.nan)
-    return replace(law, room=room, wet_shares=np.array(shares).T, lively=~(above < np.nanmax(above) / 2))
+    lively, resolution = ~(above < np.nanmax(above) / 2), float(least - floor)
+    return replace(law, room=room, wet_shares=np.array(shares).T, lively=lively, resolution=resolution)

@@ -22,6 +22,8 @@ _SMOOTH_PASSES = 6
 _LARGEST_STEP = 1.0
 # Between two bounds a pass is not exact, and this many more leave nothing that shows.
 _BOUNDED_PASSES = 8
+# Each pass dries the faintest values, and the rest grow. After so many, even a total of one gauge tip is in one place.
+_DRYING_PASSES = 3
 # A total counts as missed from this share of its size on, which is well above rounding.
 _MISSED = 1e-4
 
@@ -91,6 +93,8 @@ class Window:
             x = self._wetted(x, lower)
         for _ in range(_SMOOTH_PASSES if self.law.has_edges or self._in_time else 0):
             x = self._moved(x, smooth=True)
+        for _ in range(_DRYING_PASSES if self.law.resolution else 0):
+            x = self._moved(self._dried(x), smooth=False)
         for _ in range(_BOUNDED_PASSES if lower is not None and upper is not None else 0):
             x = self._moved(x, smooth=False)
         misfit = self._misfit(x)
@@ -184,6 +188,13 @@ class Window:
                 reached = side * (self._targets - bound * self._unit) >= -1e-12 * abs(bound)
                 x = np.where(self._free(self._by_block(reached)), bound, x)
         return x
+
+    def _dried(self, x: np.ndarray) -> np.ndarray:
+        """Dry what scaling left too faint for a gauge to record. The wettest value of a block always stays."""
+        amounts = self._free(x - self.law.lower)
+        heavy = 0.99 * _ratio(self._reduce(amounts**2), self._reduce(amounts))
+        limit = np.where(np.isnan(self._targets), 0.0, heavy.clip(max=self.law.resolution / 2))
+        return np.where(self._free(amounts < self._by_block(limit)), self.law.lower, x)
 
     def _wetted(self, x: np.ndarray, lower: float) -> np.ndarray:
         """Put a patch of rain in each block that is dry against its total, as large as such totals had in training."""
