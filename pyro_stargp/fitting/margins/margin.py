@@ -25,6 +25,8 @@ _SAMPLE_VALUES, _FEWEST_SITES, _MOST_SITES = 150_000, 16, 256
 _SHAPE_NODES = 6
 # A site's level and scale are those of its own values and of this many from all sites, for one that is seldom wet.
 _PRIOR_VALUES = 3.0
+# So many predictors tell the mean over the sites well enough; with fewer rows for each, they would fit a drift by chance.
+_MOST_PREDICTORS, _ROWS_A_PREDICTOR = 100, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,7 @@ class MarginFit:
             # Small beside the weather, a seasonal contrast of land and sea is large beside a regression's noise.
             contrasts = [] if has_atom or len(self.nearest) < 2 else [sample - self.linked(self.nearest[self.sample])]
             own = choose_basis(_standard(np.vstack([sample, *contrasts])), record)
+            own = own if has_atom else _with_drift(own, sample, record)
             basis = _richer(own, sample, record, None)
         else:
             own = basis = Basis(trend=record.num_steps, free=True)
@@ -195,14 +198,31 @@ def _standard(table: np.ndarray) -> np.ndarray:
     return (table - np.nanmean(table, axis=1, keepdims=True)) / np.nanstd(table, axis=1, keepdims=True)
 
 
+def _together(standard: np.ndarray) -> np.ndarray:
+    """(1, rows) the mean over the sites."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(standard, axis=0, keepdims=True) / np.isfinite(standard).sum(axis=0)
+
+
+def _with_drift(basis: Basis, sample: np.ndarray, record: Record) -> Basis:
+    """With a linear trend if a record drifts from its predictors. Lost in the weather, that is large beside their error."""
+    predictors, standard = record.conditions.predictors, _standard(sample)
+    if predictors is None or basis.trend or basis.response or record.num_members > 1 or not len(standard):
+        return basis
+    errors = _together(standard)
+    seen = np.isfinite(errors[0])
+    columns = evenly_spaced(predictors.shape[-1], int(np.clip(seen.sum() // _ROWS_A_PREDICTOR, 1, _MOST_PREDICTORS)))
+    design = np.hstack([basis(record.conditions)[0].numpy(), _standard(predictors[0].numpy().T[columns]).T])[seen]
+    errors[0, seen] -= design @ np.linalg.lstsq(design, errors[0, seen])[0]
+    return replace(basis, trend=min(choose_basis(errors, record).trend, 2))
+
+
 def _richer(basis: Basis, sample: np.ndarray, record: Record, most: Basis | None) -> Basis:
     """The larger of `basis` and that of the mean over the sites, which shows what is too faint at any one."""
     standard = _standard(sample)
     if not len(standard):
         return basis
-    with np.errstate(invalid="ignore"):
-        together = np.nansum(standard, axis=0, keepdims=True) / np.isfinite(standard).sum(axis=0)
-    other = choose_basis(together, record, most=most)
+    other = choose_basis(_together(standard), record, most=most)
     return Basis(**{name: max(value, vars(other)[name]) for name, value in vars(basis).items()})
 
 
