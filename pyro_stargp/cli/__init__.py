@@ -3,6 +3,7 @@
 The layers beneath are imported inside the commands, so that `--help` does not wait for torch.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -10,6 +11,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from importlib import import_module
 from typing import Any
 
 from .parser import BAD_INPUT, build_parser
@@ -24,6 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _terminate_as_interrupt(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default", UserWarning)
+            if argv is None:
+                _import_for_good()
             with _connect(arguments.scheduler) as arguments.client:
                 text = arguments.run(arguments)
     except ValueError as error:
@@ -43,6 +47,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding))
     return 0
+
+
+def _import_for_good() -> None:
+    """In a process of our own, spare the garbage collector the libraries' objects, which last as long as it does."""
+    gc.disable()
+    try:
+        import_module("..fields", __name__)
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def _connect(scheduler: str | None) -> AbstractContextManager[Any]:

@@ -140,7 +140,7 @@ class Emulator:
             neighbors: As in `fit`.
             device: Where to compute. It must have float64, which Apple's MPS lacks.
             client: A Dask client. Its workers then read the data in partitions, now and whenever the emulator scores
-                or draws, and no process holds all of them. Gaps and values on a bound are refused.
+                or draws, and no process holds all of them.
         """
         from .estimation import estimate_model, take_in
 

@@ -20,35 +20,10 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import dask
-import netCDF4
-import numpy as np
 from distributed import Client, LocalCluster
-from scipy import ndimage
 
 import pyro_stargp as sg
-
-GAP_SHARE = 0.01
-
-
-def write_record(path, days, side, rain):
-    """Smooth weather with a memory and a season, in float64. Rain is dry on half of the days, and has gaps."""
-    rng, state = np.random.default_rng(0), np.zeros((side, side))
-    axes = {
-        "time": (np.arange(days), {"units": "days since 1991-01-01"}),
-        "lat": (45 + np.arange(side) / 10, {"units": "degrees_north"}),
-        "lon": (5 + np.arange(side) / 10, {"units": "degrees_east"}),
-    }
-    with netCDF4.Dataset(path, "w") as file:
-        for name, (values, attrs) in axes.items():
-            file.createDimension(name, len(values))
-            file.createVariable(name, values.dtype, name)[:] = values
-            file[name].setncatts(attrs)
-        variable = file.createVariable("pr" if rain else "tas", np.float64, tuple(axes))
-        for day in range(days):
-            state = 0.7 * state + 7 * ndimage.gaussian_filter(rng.standard_normal(state.shape), 3, mode="wrap")
-            field = state + 0.1 * rng.standard_normal(state.shape) + np.cos(2 * np.pi * day / 365.25) / 2
-            wet = np.where(rng.random(state.shape) < GAP_SHARE, np.nan, 5 * field.clip(min=0) ** 2)
-            variable[day] = wet if rain else 283 + 4 * field
+from tests.perf.country import write_record
 
 
 def peak():
@@ -87,7 +62,7 @@ def local_client(folder, limit):
 
 
 def warm_up(folder, options):
-    write_record(folder / "tiny.nc", 800, 6, options.rain)
+    write_record(folder / "tiny.nc", 800, 6, options.rain, "float64")
     with local_client(folder, 0) as client:
         list(steps(client, folder / "tiny.nc", folder, options))
 
@@ -107,7 +82,7 @@ def main():
         folder = Path(scratch)
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             pool.submit(warm_up, folder, options).result()
-        write_record(record := folder / "record.nc", options.days, options.side, options.rain)
+        write_record(record := folder / "record.nc", options.days, options.side, options.rain, "float64")
         print(f"the record takes {record.stat().st_size / 1e6:,.0f} MB, and a process may take {limit / 1e6:,.0f} MB")
         print(f"{'step':<8}{'seconds':>8}{'client MB':>11}   each worker's MB")
         with local_client(folder, limit) as client:

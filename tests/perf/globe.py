@@ -90,12 +90,16 @@ def globe(folder, size, *, skewed=False):
 
 def stargp(*words):
     """Run one command, and return what it used."""
+    return python("-m", "pyro_stargp.cli", *words)
+
+
+def python(*words):
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "pyro_stargp.cli", *map(str, words)], stdout=subprocess.DEVNULL)
+    process = subprocess.Popen([sys.executable, *map(str, words)], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
-        sys.exit(f"stargp {words[0]} ended with status {process.returncode}")
+        sys.exit(f"{' '.join(map(str, words))} ended with status {process.returncode}")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return Usage(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, peak / 1e9)
 
