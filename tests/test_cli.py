@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from tqdm import tqdm
 
 import pyro_stargp as sg
 from pyro_stargp.cli import main
@@ -82,6 +83,29 @@ def test_choices_reach_the_fit(stargp):
     assert [options[key] for key in ("share", "shrink", "pool", "marginal")] == [False, True, False, "log"]
 
 
+def test_a_model_without_data_draws_the_same_and_says_what_it_cannot_do(stargp):
+    for name, option in ("whole", ""), ("lean", "--no-data"):
+        assert stargp(f"fit record.nc --var tas --scales 0.3 2 {option} -o {name}.nc")[0] == 0
+        assert stargp(f"sample {name}.nc -n 2 --seed 0 -o {name}-draws.nc")[0] == 0
+    np.testing.assert_array_equal(xr.load_dataset("lean-draws.nc").tas, xr.load_dataset("whole-draws.nc").tas)
+    status, _, err = stargp("report lean.nc -o lean.html")
+    assert status == 2 and "saved without its training data" in err
+
+
+def test_steps_show_their_progress_on_a_terminal_alone(stargp, monkeypatch):
+    monkeypatch.setattr("pyro_stargp._progress.tqdm", lambda **options: tqdm(**options | {"delay": 0}))
+    steps = {
+        "fit record.nc --var tas -o shown.nc": "Standardising",
+        "sample shown.nc -n 2 -o shown-draws.nc": "drawing",
+        "score shown.nc record.nc": "Scoring",
+    }
+    assert not any(step in stargp(line)[2] for line, step in steps.items())
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    for line, step in steps.items():
+        _, out, err = stargp(line)
+        assert f"{step}:   0%" in err and step not in out
+
+
 def test_an_estimate_is_labelled(stargp):
     ensemble(2, seed=1).where(lambda data: data < 288).to_netcdf("gaps.nc")
     assert "estimate" in stargp("score model.nc gaps.nc")[1] and "estimate" not in stargp("score model.nc test.nc")[1]
@@ -101,6 +125,7 @@ def test_an_estimate_is_labelled(stargp):
         ("fit train.nc --block 9 -o out.nc", "no block of 9"),
         ("fit train.nc --select lat=7 -o out.nc", "no label 7"),
         ("fit train.nc --scales -1 -o out.nc", "positive"),
+        ("fit train.nc --method paper --no-data -o out.nc", "predicts from the training data"),
         ("score test.nc model.nc", "not a model file"),
         ("score model.nc past.nc", "2 times and the model 4"),
         ("sample model.nc -n 0 -o out.nc", "1 or more"),

@@ -115,7 +115,8 @@ class Layout:
         if self.variables:
             tables = [own.astype(part.dtype, copy=False) for part, own in zip(self.parts, tables, strict=True)]
         arrays = [part.label(part.scatter(own), members, grid) for part, own in zip(self.parts, tables, strict=True)]
-        return xr.Dataset({array.name: array for array in arrays}) if self.variables else arrays[0]
+        # Under different masks, lazy arrays come out in different chunks.
+        return xr.Dataset({array.name: array for array in arrays}).unify_chunks() if self.variables else arrays[0]
 
     @property
     def draw_attrs(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..._progress import progress_bar
 from ...fields import Emulator
 from ...io.axes import find_axes
 from ...io.reading import Source
@@ -73,11 +74,13 @@ class Evaluation:
         shown: dict[str, xr.DataArray] = {}
 
         def batches() -> Iterator[Labelled]:
-            for draws in _draw(emulator, sample_size * num_samples, size, covariates if runs > 1 else None):
-                for name, field in variables_of(draws).items():
-                    start = _start_of(like(field, fields[name].dims), emulator)
-                    shown[name] = _joined([shown[name], start], member)[:_SHOWN_MEMBERS] if name in shown else start
-                yield draws
+            with progress_bar("Checking draws", sample_size * num_samples) as bar:
+                for draws in _draw(emulator, sample_size * num_samples, size, covariates if runs > 1 else None):
+                    for name, field in variables_of(draws).items():
+                        start = _start_of(like(field, fields[name].dims), emulator)
+                        shown[name] = _joined([shown[name], start], member)[:_SHOWN_MEMBERS] if name in shown else start
+                    yield draws
+                    bar.update(draws.sizes[member])
 
         comparison = compare_batches(
             training,

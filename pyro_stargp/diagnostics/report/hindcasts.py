@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..._progress import with_progress
 from ...fields import Emulator
 from ...fields.draws import PAST_DIM
 from ...io.timing.times import time_coordinate
@@ -134,7 +135,7 @@ def make_hindcasts(
     # A model of one record places a past by its dates, so it needs only the part that it can remember.
     is_placed = len(next(iter(training.values()))) == 1 and dates.has_seasons and dates.follows(1).all()
     memory = _MOST_REMEMBERED if is_placed and emulator.distribution.can_extend else num_times
-    for start in starts:
+    for start in with_progress(starts, "Checking forecasts"):
         past = held_out.isel({time: slice(max(start - memory, 0), start)})
         forecasts = emulator.forecast(past, _DRAWS, seed=start, steps=leads, **inputs)
         times = slice(start, start + leads)

@@ -21,7 +21,7 @@ from ..sample import evenly_spaced
 from .laws.first_rain import delay_first_rain
 from .laws.heads import CHANCE, Regression
 from .task import Task
-from .trial import SITES, TrialDraws
+from .trial import TrialDraws
 
 # The first guess at how far a shift of the log odds carries, and the least shift whose effect stands out from noise.
 _USUAL_GAIN, _PROBE = 4.0, 0.02
@@ -29,6 +29,8 @@ _USUAL_GAIN, _PROBE = 4.0, 0.02
 _FEW_DRY_STEPS = 20
 # More sites than this share their weather, and tell no more of how the seasons differ.
 _SEASON_SITES = 48
+# Values that are tallied at a time, in some fifteen float64 copies.
+_TALLIED_VALUES = 2**18
 
 
 def match_margin(trial: TrialDraws, number: int, nodes: Nodes) -> Margin:
@@ -38,7 +40,8 @@ def match_margin(trial: TrialDraws, number: int, nodes: Nodes) -> Margin:
     folds, curve = np.arange(values.shape[1]) * NUM_FOLDS // values.shape[1], shapes.pooled_curve(sample)
     by_site = margin.has_atom and len(values) == len(model.variables[number].sites)
     values = values if by_site else values[evenly_spaced(len(values), _SEASON_SITES)]
-    parts = (values[start : start + SITES] for start in range(0, len(values), SITES))
+    step = max(_TALLIED_VALUES // values.shape[1], 1)
+    parts = (values[start : start + step] for start in range(0, len(values), step))
     sums = np.concatenate([shapes.tally(part, curve, weights[trial.steps], folds) for part in parts], axis=-1)
     normal = shapes.back_along(shapes.local_curves(curve, sums, by_site=by_site), spline.GRID)
     composed = normal if margin.shape is None else shapes.along(margin.shape.coefficients, normal)
