@@ -1,5 +1,7 @@
+import importlib
 import json
 import os
+import warnings
 from pathlib import Path
 
 import pytest
@@ -42,6 +44,9 @@ def pytest_configure(config):
     if config.getoption("numprocesses", None):
         # The workers inherit this. Idle threads would otherwise spin on the cores that the other worker needs.
         os.environ.update(OMP_WAIT_POLICY="PASSIVE", OPENBLAS_NUM_THREADS="1")
+        # The first import of a day writes a stamp file, and fails in one of two workers that do so at once.
+        with warnings.catch_warnings(action="ignore"):
+            importlib.import_module("arviz")
 
 
 @pytest.hookimpl(tryfirst=True)
