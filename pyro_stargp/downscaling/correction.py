@@ -93,8 +93,9 @@ class Window:
             x = self._wetted(x, lower)
         for _ in range(_SMOOTH_PASSES if self.law.has_edges or self._in_time else 0):
             x = self._moved(x, smooth=True)
-        for _ in range(_DRYING_PASSES if self.law.resolution else 0):
-            x = self._moved(self._dried(x), smooth=False)
+        if lower is not None and self.law.resolution:
+            for _ in range(_DRYING_PASSES):
+                x = self._moved(self._dried(x, lower), smooth=False)
         for _ in range(_BOUNDED_PASSES if lower is not None and upper is not None else 0):
             x = self._moved(x, smooth=False)
         misfit = self._misfit(x)
@@ -189,12 +190,12 @@ class Window:
                 x = np.where(self._free(self._by_block(reached)), bound, x)
         return x
 
-    def _dried(self, x: np.ndarray) -> np.ndarray:
+    def _dried(self, x: np.ndarray, lower: float) -> np.ndarray:
         """Dry what scaling left too faint for a gauge to record. The wettest value of a block always stays."""
-        amounts = self._free(x - self.law.lower)
+        amounts = self._free(x - lower)
         heavy = 0.99 * _ratio(self._reduce(amounts**2), self._reduce(amounts))
         limit = np.where(np.isnan(self._targets), 0.0, heavy.clip(max=self.law.resolution / 2))
-        return np.where(self._free(amounts < self._by_block(limit)), self.law.lower, x)
+        return np.where(self._free(amounts < self._by_block(limit)), lower, x)
 
     def _wetted(self, x: np.ndarray, lower: float) -> np.ndarray:
         """Put a patch of rain in each block that is dry against its total, as large as such totals had in training."""

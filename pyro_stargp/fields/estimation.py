@@ -176,7 +176,8 @@ def _order(
     repeats = may_share and time is not None and len(time) > 1
     if scales is None:
         values = table[..., 0] if len(layout.parts) > 1 else table
-        scales = estimate_scales(layout.places, time, values, **({"num_points": _ROUGH_POINTS} if repeats else {}))
+        options: dict = {"num_points": _ROUGH_POINTS} if repeats else {}
+        scales = estimate_scales(layout.places, time, values, **options)
     if repeats and time is not None:
         return RepeatingStructure.scaled(layout.places, time, scales), scales
     return build_structure(layout.places, time, scales=scales, ordering="maximin" if time is None else ordering), scales

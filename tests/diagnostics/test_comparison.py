@@ -87,7 +87,7 @@ def test_statistics_of_anomalies_are_the_known_ones_across_jumps():
     found = compare_draws(*(temperature(rng, count).sel(time=times) for count in (1, 8)))
     assert check(found, "correlation from one day to the next in Mar–May").draws == pytest.approx(0.7, abs=0.02)
     assert check(found, "standard deviation in Dec–Feb").draws == pytest.approx(3.45, rel=0.03)
-    nearest = "correlation with the nearest place (111 km) in Jun–Aug"
+    nearest = "correlation with the nearest place (111 km away) in Jun–Aug"
     assert check(found, nearest).draws == pytest.approx(np.exp(-1 / 4), abs=0.02)
 
 

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 import torch
+from scipy.stats import median_abs_deviation
 
 from ...margins import spline
 from ...margins.basis import Basis, Nodes
@@ -25,7 +26,7 @@ _SAMPLE_VALUES, _FEWEST_SITES, _MOST_SITES = 150_000, 16, 256
 _SHAPE_NODES = 6
 # A site's level and scale are those of its own values and of this many from all sites, for one that is seldom wet.
 _PRIOR_VALUES = 3.0
-# So many predictors tell the mean over the sites well enough; with fewer rows for each, they would fit a drift by chance.
+# So many predictors tell the mean over the sites well enough. With fewer rows for each they would fit chance drifts.
 _MOST_PREDICTORS, _ROWS_A_PREDICTOR = 100, 20
 
 
@@ -119,7 +120,10 @@ class MarginFit:
         exact = 0 if has_atom else local(record.conditions).shape[-1]
         mean = means.shrink(mean, np.where(np.arange(len(kept)) < exact, 1.0, kept))
         working = (np.square(residuals) * np.exp(-2 * sample_scales @ scales.design.T) - 1) / 2
-        log_scale = scales.shrink(log_scale, scales.kept_shares(sample_scales, working, record.folds))
+        kept = scales.kept_shares(sample_scales, working, record.folds)
+        log_scale = scales.shrink(log_scale, kept)
+        if pool and not has_atom:
+            log_scale[:, 0] += _toward_usual(log_scale @ scales.design[record.counts].mean(axis=0), kept[0])
         mean, log_scale = _settle_levels(mean, log_scale, counts, scales.design, has_atom)
         widening = _widening(sample, residuals, basis, sample_scales[:, :1], record) if basis.response else 0.0
         return Margin(self.link, Field(basis, mean.T), Field(scale_basis, log_scale.T), None, widening, self.schedule)
@@ -130,7 +134,7 @@ class MarginFit:
         weights = self.nodes(self.record.conditions)[0].numpy()
         count = partial(_tally_sites, self, margin, curve, weights)
         sums = np.concatenate(self._map(count, "Fitting shapes"), axis=-1)
-        return Shape(self.nodes, shapes.local_curves(curve, sums, standard=True))
+        return Shape(self.nodes, shapes.local_curves(curve, sums, standard=True, weights=weights))
 
     def is_shaped(self, margin: Margin) -> bool:
         """Whether held-out stretches prefer the anomalies' own shape, by site and season, to the normal one."""
@@ -205,7 +209,7 @@ def _together(standard: np.ndarray) -> np.ndarray:
 
 
 def _with_drift(basis: Basis, sample: np.ndarray, record: Record) -> Basis:
-    """With a linear trend if a record drifts from its predictors. Lost in the weather, that is large beside their error."""
+    """With a trend if a record drifts from its predictors. Lost in the weather, that is large beside their error."""
     predictors, standard = record.conditions.predictors, _standard(sample)
     if predictors is None or basis.trend or basis.response or record.num_members > 1 or not len(standard):
         return basis
@@ -224,6 +228,13 @@ def _richer(basis: Basis, sample: np.ndarray, record: Record, most: Basis | None
         return basis
     other = choose_basis(_together(standard), record, most=most)
     return Basis(**{name: max(value, vars(other)[name]) for name, value in vars(basis).items()})
+
+
+def _toward_usual(levels: np.ndarray, kept: float) -> np.ndarray:
+    """Shifts that take chance out of the sites' levels. None exceeds a standard error, so an odd site stays odd."""
+    usual = np.median(levels)
+    error = np.sqrt(1 - kept) * median_abs_deviation(levels, scale="normal")
+    return np.clip((1 - kept) * (usual - levels), -error, error)
 
 
 def _settle_levels(

@@ -94,9 +94,21 @@ def effects(sums: np.ndarray, counts: np.ndarray, *, by_site: bool = True) -> np
     return total
 
 
-def local_curves(curve: np.ndarray, sums: np.ndarray, *, by_site: bool = True, standard: bool = False) -> np.ndarray:
-    """Spline coefficients (nodes, sites or 1, grid). With `standard`, all have the pooled curve's mean and variance."""
-    level, spread, skew, tails = (effects(moment, sums[0], by_site=by_site)[..., None] for moment in sums[1:])
+def local_curves(
+    curve: np.ndarray,
+    sums: np.ndarray,
+    *,
+    by_site: bool = True,
+    standard: bool = False,
+    weights: np.ndarray | None = None,
+) -> np.ndarray:
+    """Spline coefficients (nodes, sites or 1, grid).
+
+    With `standard`, all have the pooled curve's mean and variance. With the tally's `weights`, the blur between
+    neighbouring nodes is undone.
+    """
+    moments = np.stack([effects(moment, sums[0], by_site=by_site) for moment in sums[1:]])
+    level, spread, skew, tails = (moments if weights is None else _sharpened(moments, weights))[..., None]
     middles = (GRID[1:] + GRID[:-1]) / 2
     x = middles.clip(-_FARTHEST_BEND, _FARTHEST_BEND)
     fading = np.interp(np.abs(middles), (_FARTHEST_BEND, _FARTHEST_SCORE), (1, 0))
@@ -108,6 +120,12 @@ def local_curves(curve: np.ndarray, sums: np.ndarray, *, by_site: bool = True, s
         pooled = along(curve, GRID)
         values = _mean(pooled) + (values - _mean(values)) * _sd(pooled) / _sd(values)
     return spline.through(values)
+
+
+def _sharpened(moments: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Tallying and interpolating blur the nodes by S = WᵀW / ΣW. To first order, S⁻¹ = 2I − S."""
+    blur = weights.T @ weights / np.maximum(weights.sum(axis=0), 1e-12)[:, None]
+    return 2 * moments - blur @ moments
 
 
 def along(curves: np.ndarray, x: np.ndarray) -> np.ndarray:

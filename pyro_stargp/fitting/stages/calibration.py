@@ -79,7 +79,7 @@ def _match_dry_steps(model: StagedModel, trial: TrialDraws, tasks: list[Task]) -
         if (dry := stages[number].lower) is not None:
             sites, drawn = trial.sample(number)
             steps = [~(u > -np.inf).any(axis=0) for u in (task.targets(sites)[0], drawn)]
-            wanted, found = (np.log((own.sum() + 1) / (len(own) + 2)) for own in steps)
+            wanted, found = (np.log((own.sum() + 1) / (own.size + 2)) for own in steps)
             shift = np.log(found / wanted) * steps[0].sum() / (steps[0].sum() + _FEW_DRY_STEPS)
             stages[number] = replace(stages[number], lower=delay_first_rain(stages[number].pools, dry, shift))
     return replace(model, program=replace(model.program, stages=tuple(stages)))

@@ -88,7 +88,7 @@ def fit_stages(
         stencils = [build_stencil(slots, sites, number, seen, num_covariates, opening=flag) for flag in (True, False)]
         fits.append(_StageFit(task, stencils[0], stencils[1], options, step))
         if part.gaps is not None:
-            fill_gaps((fits[-1].opening_task, task), stencils[1], part.gaps)
+            fill_gaps((fits[-1].opening_task, task), stencils[1], part.gaps, fits[-1].krige)
     centres = tuple(reader.summarize(number) for number in range(len(parts)))
 
     first: dict = {name: tensor[: record.num_steps].clone() for name, tensor in rows.tensors.items()}
@@ -243,9 +243,13 @@ class _StageFit:
         shrink = self.options.shrink
         return len(self.task.rows) < _FEW_ROWS if shrink is None else shrink
 
+    def krige(self) -> Kriging | None:
+        """What few rows are shrunk toward."""
+        return Kriging.fit(self.task, self.stencil, self.step) if self.shrinks else None
+
     def run(self, banned: Collection[str] = ()) -> tuple[Stage, Stage, Terms]:
         """The two stages, and the terms of the second, which are none of the `banned`."""
-        kriging = Kriging.fit(self.task, self.stencil, self.step) if self.shrinks else None
+        kriging = self.krige()
         required = [UPSTREAM] * (self.options.neighbors == "upstream")
         # Wind warms a winter day and cools a summer one. A likelihood hardly notices, and a crop model does.
         required += [SEASONS] * (not self.shrinks and len(self.task.reader.slots.sizes) > 1)

@@ -5,6 +5,7 @@ takes the observed value of a row whose neighbours said the same (predictive mea
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..._jit import kernel
 from ..sample import evenly_spaced
-from .laws.gaussian import fit_gaussian
+from .laws.gaussian import Kriging, fit_gaussian
 from .stencil import Stencil
 from .task import Task
 
@@ -26,8 +27,13 @@ _PAIRED_ROWS = 2000
 _STRIP_VALUES = 2**21
 
 
-def fill_gaps(tasks: tuple[Task, Task], stencil: Stencil, gaps: np.ndarray) -> None:
-    """Fill the table in place. `tasks` are those of the opening and of later steps, and `gaps` is (sites, rows)."""
+def fill_gaps(
+    tasks: tuple[Task, Task], stencil: Stencil, gaps: np.ndarray, krige: Callable[[], Kriging | None]
+) -> None:
+    """Fill the table in place. `tasks` are those of the opening and of later steps, and `gaps` is (sites, rows).
+
+    `krige` gives what the weights are shrunk toward, from the table as it then is.
+    """
     task, slots = tasks[1], tasks[1].reader.slots
     stencil = replace(stencil, inputs=tuple(stencil.inputs[index] for index in stencil.where("now", "before")))
     lags, own = np.divmod(stencil.slots, slots.width)
@@ -50,8 +56,12 @@ def fill_gaps(tasks: tuple[Task, Task], stencil: Stencil, gaps: np.ndarray) -> N
     rounds = int(np.clip(math.log(_REMAINING_ERROR) / math.log(min(worst, 0.99)), 0, _MOST_ROUNDS))
     sweep(both(partial(_from_pairs)), 0, first=True, last=not rounds)
     for number in range(1, rounds + 1):
-        linear = both(partial(lambda own, inputs: fit_gaussian(own, inputs, np.zeros(inputs.slots.shape))))
-        sweep(linear, number, last=number == rounds)
+        sweep(both(partial(_from_filled, krige())), number, last=number == rounds)
+
+
+def _from_filled(kriging: Kriging | None, task: Task, stencil: Stencil) -> np.ndarray:
+    start = np.zeros(stencil.slots.shape) if kriging is None else kriging.weights(task, stencil)
+    return fit_gaussian(task, stencil, start)
 
 
 def _from_pairs(task: Task, stencil: Stencil) -> np.ndarray:
