@@ -110,7 +110,8 @@ class Design:
         cycles = np.broadcast_to(cycles, (len(sites), *cycles.shape))
         scale = np.concatenate([linear[:, :1], pools, cycles], axis=1)
         # Where every input has mean 0, a constant could only take the draws' mean away from the data's.
-        linear[:, 0] = any(task.reader.slots.atoms)
+        # With gaps, it learns from the neighbours what the missing rows would have done to that mean.
+        linear[:, 0] = any(task.reader.slots.atoms) or task.skipped is not None
         return Columns(linear, scale)
 
     def split(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -179,6 +179,7 @@ class _Passes:
                 if "trust" not in self.signals:
                     self.signals["trust"] = np.array(trusted_share(self.setup.task, regression, groups))
                 self.signals[name] *= self.signals["trust"]
+                self.signals[name][:, 0] = 1.0  # kriging has no say in the constant
             if name == "scale":
                 self.signals[name][:, 0] = 1.0  # the level follows whatever the pools take on
             elif name != "process" and not self.setup.kriging.any():
