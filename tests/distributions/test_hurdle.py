@@ -62,7 +62,9 @@ def test_nuts_and_svi_find_the_posterior_of_a_factor(rain):
     def model():
         pyro.sample("rain", field.scaled(pyro.sample("factor", prior)), obs=seen)
 
-    mcmc = MCMC(NUTS(model, max_tree_depth=2), 50, 20, disable_progbar=True)
+    # So short a warm-up tunes the step by luck, and this one is about half the posterior's width.
+    sampler = NUTS(model, step_size=0.05, adapt_step_size=False, adapt_mass_matrix=False, max_tree_depth=2)
+    mcmc = MCMC(sampler, 60, 15, initial_params={"factor": torch.tensor(0.3).double()}, disable_progbar=True)
     mcmc.run()
     assert abs(mcmc.get_samples()["factor"].mean() - mean) < 0.7 * sd
     with pyro.get_param_store().scope():
