@@ -251,8 +251,9 @@ class _StageFit:
         """The two stages, and the terms of the second, which are none of the `banned`."""
         kriging = self.krige()
         required = [UPSTREAM] * (self.options.neighbors == "upstream")
-        # Wind warms a winter day and cools a summer one. A likelihood hardly notices, and a crop model does.
-        required += [SEASONS] * (not self.shrinks and len(self.task.reader.slots.sizes) > 1)
+        # Wind warms a winter day and cools a summer one, and showers are patchier than fronts. A likelihood hardly
+        # notices, and a crop model does.
+        required += [SEASONS] * (not self.shrinks and (len(self.task.reader.slots.sizes) > 1 or any(self.task.atoms)))
         banned = [UPSTREAM] * (self.options.neighbors == "resolution") + list(banned)
         terms = choose_terms(self.task, self.stencil, kriging, required, banned)
         opening, _ = fit_stage(self.opening_task, self.opening, kriging, replace(terms, relevance=None), opening=True)

@@ -56,6 +56,10 @@ def test_a_gaussian_record_needs_no_process_and_keeps_its_climate_for_five_centu
     assert np.abs(series).max() < 7
 
 
+def test_rain_has_seasonal_weights_even_where_held_out_stretches_cannot_tell():
+    assert "seasonal weights" in fit(np.maximum(persistent(noise(), 0.4), 0))[2]
+
+
 def test_persistence_and_skewness_follow_the_season():
     latent = persistent(noise(), 0.5 + 0.3 * CYCLE)
     values = latent - 0.1 * CYCLE * (latent**2 - 1)
