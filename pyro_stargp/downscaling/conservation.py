@@ -78,6 +78,7 @@ class Conservation:
         lower: The variable's bounds.
         upper: Likewise.
         resolution: The least amount above the lower bound that was recorded, where values rest on that bound.
+        record: The largest such amount.
     """
 
     block: np.ndarray
@@ -92,6 +93,7 @@ class Conservation:
     lower: float | None = None
     upper: float | None = None
     resolution: float = 0.0
+    record: float = float(np.finfo(np.float32).max)
 
     @cached_property
     def operator(self) -> sparse.csr_array:
@@ -283,5 +285,5 @@ def _with_habits(law: Conservation, table: np.ndarray, totals: list[Totals]) -> 
     groups = np.array_split(wet[np.argsort(mean[wet])], max(min(_PARTS, len(wet)), 1))
     shares = [[np.log(mean[group]).mean(), share[group].mean()] for group in groups if len(group)]
     above = np.where(parts[1] > 0, parts[0] / np.maximum(parts[1], 1), np.nan)
-    lively, resolution = ~(above < np.nanmax(above) / 2), float(least - floor)
-    return replace(law, room=room, wet_shares=np.array(shares).T, lively=lively, resolution=resolution)
+    law = replace(law, resolution=float(least - floor), record=float(highest.max() - floor))
+    return replace(law, room=room, wet_shares=np.array(shares).T, lively=~(above < np.nanmax(above) / 2))

@@ -190,36 +190,45 @@ class Window:
                 x = np.where(self._free(self._by_block(reached)), bound, x)
         return x
 
+    def _heavy(self, amounts: np.ndarray) -> np.ndarray:
+        """The amounts' mean, weighted by themselves: at most a block's largest, and near it where that stands out."""
+        return _ratio(self._reduce(amounts**2), self._reduce(amounts))
+
     def _dried(self, x: np.ndarray, lower: float) -> np.ndarray:
         """Dry what scaling left too faint for a gauge to record. The wettest value of a block always stays."""
         amounts = self._free(x - lower)
-        heavy = 0.99 * _ratio(self._reduce(amounts**2), self._reduce(amounts))
-        limit = np.where(np.isnan(self._targets), 0.0, heavy.clip(max=self.law.resolution / 2))
+        limit = np.where(np.isnan(self._targets), 0.0, (0.99 * self._heavy(amounts)).clip(max=self.law.resolution / 2))
         return np.where(self._free(amounts < self._by_block(limit)), lower, x)
 
     def _wetted(self, x: np.ndarray, lower: float) -> np.ndarray:
-        """Put a patch of rain in each block that is dry against its total, as large as such totals had in training."""
-        law, missing = self.law, self._misfit(x)
+        """Add what is missing as a patch of rain, where a block is dry or scaling would make a flood of a shower.
+
+        The patch lies around the block's wettest value, and is as large as such totals had in training.
+        """
+        law, missing, amounts = self.law, self._misfit(x), self._free(x - lower)
+        drawn = self._reduce(amounts)
+        unscalable = self._heavy(amounts) * (drawn + missing) >= law.record * drawn
         usual = self._free(law.is_lively(self._steps.phase)[:, None] & (law.room > 0))
-        dry = (self._reduce(self._free(x - lower)) <= 0) & (missing > 0) & (self._unit > 0)
         starts = np.append(np.flatnonzero(np.diff(self._number, prepend=-1)), len(self._number))
-        for member, number, cell in np.argwhere(dry):
+        for member, number, cell in np.argwhere(unscalable & (missing > 0) & (self._unit > 0)):
             times, places = slice(starts[number], starts[number + 1]), law.places_of(cell)
             allowed = usual[times, places]
             steps, own = np.nonzero(allowed if allowed.any() else self._free(np.ones(x.shape[1:], bool))[times, places])
             if not len(steps):
                 continue
             rng = np.random.default_rng([*self.seeds[member], self._steps.period[times.start], cell])
-            mean, centre = missing[member, number, cell] / self._unit[0, number, cell], rng.integers(len(steps))
+            mean = missing[member, number, cell] / self._unit[0, number, cell]
+            there = amounts[member, times.start + steps, places[own]]
+            centre = there.argmax() if there.any() else rng.integers(len(steps))
             size = np.interp(np.log(mean), *law.wet_shares) * allowed.size
             size = int(np.clip(size + rng.random(), 1, len(steps)))
             apart = np.linalg.norm(law.points[places[own]] - law.points[places[own[centre]]], axis=1)
             apart = apart / (apart.max() or 1.0) + np.abs(steps - steps[centre]) / len(allowed)
             patch, profile = np.argsort(apart, kind="stable")[:size], np.arange(size, 0, -1) ** 2.0
-            amounts = profile * mean * allowed.size / profile.sum()
+            added = profile * mean * allowed.size / profile.sum()
             if law.upper is not None:
-                amounts = amounts.clip(max=(law.upper - lower) / 2)
-            x[member, times.start + steps[patch], places[own[patch]]] = lower + amounts
+                added = added.clip(max=(law.upper - lower - there[patch]) / 2)
+            x[member, times.start + steps[patch], places[own[patch]]] += added
         return x
 
 
