@@ -8,15 +8,18 @@ nav:
       - tutorials/README.md
       - tutorials/weather-generator.md
       - tutorials/scenario.md
+      - tutorials/downscaling.md
+      - tutorials/gauges.md
       - tutorials/ensemble.md
-      - tutorials/likelihood.md
       - tutorials/counts.md
+      - tutorials/likelihood.md
       - tutorials/structure.md
       - tutorials/epidemic.md
   - Manual:
       - model.md
       - choosing.md
       - emulator.md
+      - downscaling.md
       - files.md
       - tables.md
       - marginals.md
