@@ -148,7 +148,7 @@ def test_python_raises_the_same_text(stargp):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_leaves_the_old_file_and_no_other(stargp, folder, number, monkeypatch):
     before = {path.name for path in folder.iterdir()}, (folder / "model.nc").read_bytes()
-    monkeypatch.setattr("pyro_stargp.fields.model_file._write_array", lambda *_: signal.raise_signal(number))
+    monkeypatch.setattr("pyro_stargp.fields.model_file.write_arrays", lambda *_, **__: signal.raise_signal(number))
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     try:
         assert stargp(f"fit train.nc {QUICK} -o model.nc") == (130, "", "stargp: error: interrupted\n")

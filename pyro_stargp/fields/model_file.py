@@ -1,10 +1,8 @@
 """The model file: one NetCDF file of arrays and JSON, with nothing in it that is ever run."""
 
 import json
-import math
 import os
 from dataclasses import asdict, dataclass, replace
-from itertools import product, repeat
 from pathlib import Path
 from typing import Any
 
@@ -28,14 +26,12 @@ from ..io.sizes import check_memory, factor_budget
 from ..io.training import Intake
 from ..io.writing import atomic, check_format
 from .given.inputs import Inputs
-from .stored_layout import layout_from_state, layout_to_state
+from .stored.arrays import read_arrays, stand_in, stored_bytes, write_arrays
+from .stored.layout import layout_from_state, layout_to_state
 
 FORMAT_VERSION = 2
 # The arrays as large as the ensemble: the members as the map sees them and, only if that differs, as they were given.
 _TABLES = LATENT_DATA, TRAINING_DATA = "map_y", "training_data"
-
-# A checksum covers one chunk, which is held in memory whole: a few megabytes.
-_CHUNK_VALUES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +72,6 @@ class Model:
                 "fit it again, and save it without --no-data (data=False in Python)"
             )
         return self.table
-
-
-def stand_in(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Return an array of NaN that takes no memory, in the place of training data that were left out."""
-    return np.lib.stride_tricks.as_strided(np.full(1, np.nan, dtype), shape, (0,) * len(shape))
 
 
 def check_model_name(path: str | os.PathLike) -> None:
@@ -135,8 +126,7 @@ def save_model(model: Model, path: str | os.PathLike, *, data: bool = True) -> N
                     {"stargp_format_version": np.int32(FORMAT_VERSION), "settings": json.dumps(settings, default=float)}
                 )
                 group = file.createGroup("arrays")
-            for name, array in arrays.items():
-                _write_array(group, name, array)
+            write_arrays(group, arrays, apart=_TABLES)
         with XARRAY_TURN:
             grid.to_netcdf(scratch, mode="a", group="grid", engine="netcdf4")
 
@@ -220,36 +210,9 @@ def _same_array(one: np.ndarray, other: np.ndarray) -> bool:
     )
 
 
-def _write_array(group: netCDF4.Group, name: str, array: np.ndarray) -> None:
-    stored = array.view(np.uint8) if array.dtype == bool else array
-    # Checksums need chunks; these are runs in the array's own order.
-    spans = [
-        math.prod(other for other, step in zip(array.shape, array.strides, strict=True) if step < own)
-        for own in array.strides
-    ]
-    chunks = [max(1, min(size, _CHUNK_VALUES // max(span, 1))) for size, span in zip(array.shape, spans, strict=True)]
-    checked = {"fletcher32": True, "chunksizes": chunks} if array.ndim and array.size else {}
-    with netcdf_turn():
-        dims = [group.createDimension(f"{name}_{axis}_", size).name for axis, size in enumerate(array.shape)]
-        variable = group.createVariable(name, stored.dtype, dims, fill_value=False, **checked)  # type: ignore[call-overload]
-        if array.dtype == bool:
-            variable.setncattr("dtype", "bool")
-        # A table in a file may be larger than memory, so it is never put in order whole.
-        for corner in product(*map(range, repeat(0), array.shape, chunks)):
-            region = tuple(slice(start, start + size) for start, size in zip(corner, chunks, strict=True))
-            variable[region or ...] = stored[region]
-
-
 def _read_arrays(group: netCDF4.Group, skip: tuple[str, ...]) -> dict[str, np.ndarray]:
-    group.set_auto_maskandscale(False)
-    wanted = {name: variable for name, variable in group.variables.items() if name not in skip}
     try:
-        size = sum(int(variable.size) * variable.dtype.itemsize for variable in wanted.values())
-        check_memory(size, "this model", "use a larger machine")
+        check_memory(stored_bytes(group, skip), "this model", "use a larger machine")
     except ValueError as error:
         raise _Refusal(error) from None
-    arrays = {name: stand_in(group[name].shape, group[name].dtype) for name in skip if name in group.variables}
-    for name, variable in wanted.items():
-        array = np.asarray(variable[...]).reshape(variable.shape)
-        arrays[name] = array.astype(bool) if "dtype" in variable.ncattrs() else array
-    return arrays
+    return read_arrays(group, skip)

@@ -102,11 +102,11 @@ def test_only_known_classes_are_built(path):
 
 
 def test_a_failed_save_leaves_the_old_model(emulator, path, monkeypatch):
-    def full_disk(*_):
+    def full_disk(*_, **__):
         raise RuntimeError("NetCDF: HDF error")
 
     old = path.read_bytes()
-    monkeypatch.setattr(model_file, "_write_array", full_disk)
+    monkeypatch.setattr(model_file, "write_arrays", full_disk)
     with pytest.raises(OSError, match="disk full"):
         emulator.save(path)
     assert path.read_bytes() == old and list(path.parent.iterdir()) == [path]

@@ -28,6 +28,7 @@ def main():
             size, whole = model.stat().st_size, 4 * xr.load_dataset(record)[name].size
             figure = f"{size / 1e3:,.0f} kB / {whole / 1e3:,.0f} kB = {size / whole:.3f}"
             show(f"{name}: model without data, over its float32 values", figure, "under 0.1", size < MOST_SIZE * whole)
+            show("the same, over the record's file", f"{size / record.stat().st_size:.3f}")
             pairs = [
                 (stargp("sample", model, "-n", 1, "-o", draws), python("-c", "import torch, pyro, xarray, numba"))
                 for _ in range(options.repeats)

@@ -30,6 +30,9 @@ _SIZING_ROWS = 200
 # Shrinking the coarsest sites' many weak weights takes variance from the large scales, and correlation from between
 # variables. So they keep at least half of each at this many rows a weight, and nearly all at three times as many.
 _AMPLE_ROWS = 10
+# The binary digits kept of a weight, and of its small change with the season. No record tells more, and the model
+# compresses to half the size.
+_WEIGHT_BITS, _CYCLIC_BITS = 17, 13
 Results = dict[str, np.ndarray]
 
 
@@ -66,20 +69,30 @@ def fit_stage(
     tallies = np.moveaxis(results["tally"], 0, -1)
     shape = [shapes.local_curves(curve, tallies[..., task.bands == band])[0] for band, curve in enumerate(curves)]
     scale, cyclic = np.split(results["scale"], [1 + len(pools.kinds)], axis=1)
-    lower = setup.head("lower", results["lower"]) if "lower" in results else None
+    heads = {name: _rounded(setup.head(name, results[name])) for name in ("mean", "lower", "upper") if name in results}
+    lower = heads.get("lower")
     stage = Stage(
         inputs=stencil.slots,
         pools=pools,
-        mean=setup.head("mean", results["mean"]),
+        mean=heads["mean"],
         log_scale=Head(scale.copy(), cyclic[..., None].copy()),
         lower=None if lower is None else match_first_rain(pools, lower, results["first rain"], task.bands),
-        upper=setup.head("upper", results["upper"]) if "upper" in results else None,
+        upper=heads.get("upper"),
         process=None if terms.relevance is None else Process(terms.relevance, results["centres"], results["process"]),
         roughness=roughness or no_roughness(len(task.sites)),
         errors=np.concatenate(shape),
-        linear=linear,
+        linear=_short(linear),
     )
     return stage, terms.tried(ROUGHNESS, gain, roughness is not None)
+
+
+def _rounded(head: Head) -> Head:
+    return Head(_short(head.weights), _short(head.cyclic, _CYCLIC_BITS))
+
+
+def _short(weights: np.ndarray, bits: int = _WEIGHT_BITS) -> np.ndarray:
+    fraction, exponent = np.frexp(weights)
+    return np.ldexp(np.round(fraction * 2**bits), exponent - bits)
 
 
 def _curves(task: Task, errors: np.ndarray) -> list[np.ndarray]:

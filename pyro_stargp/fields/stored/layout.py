@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..io.axes import Axes
-from ..io.decoding.directions import Circle
-from ..io.layout import Layout
-from ..io.writing import storable, storable_attributes
+from ...io.axes import Axes
+from ...io.decoding.directions import Circle
+from ...io.layout import Layout
+from ...io.writing import storable, storable_attributes
 
 _VARIABLE = "stargp_variable"  # an empty stand-in that carries a variable's attributes
+_FEW_COORDINATES = 1000  # compressing fewer saves less than its bookkeeping takes
 
 
 def layout_to_state(layout: Layout) -> tuple[dict[str, Any], xr.Dataset, dict[str, np.ndarray]]:
@@ -23,6 +24,9 @@ def layout_to_state(layout: Layout) -> tuple[dict[str, Any], xr.Dataset, dict[st
         described.append({"variable": variable, "circle": own.circle and asdict(own.circle)})
         grid[_VARIABLE + suffix] = xr.Variable((), np.int8(0), storable_attributes(own.attrs, grid))
         arrays |= {f"cells{suffix}": own.cells, f"places{suffix}": own.places}
+    for variable in grid.variables.values():
+        if variable.size > _FEW_COORDINATES and variable.dtype.kind in "iufM":
+            variable.encoding |= {"zlib": True, "shuffle": True, "contiguous": False}
     return described[0] | {"axes": asdict(layout.axes), "variables": described[1:]}, grid, arrays
 
 

@@ -1,0 +1,1 @@
+"""How arrays and layouts lie in a model file."""
