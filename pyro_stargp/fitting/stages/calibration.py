@@ -58,11 +58,11 @@ def match_chances(trial: TrialDraws, tasks: list[Task]) -> TrialDraws:
         return trial
     first = _shortfalls(trial, tasks)
     probes = {number: gap / _USUAL_GAIN for number, gap in first.items()}
-    for probe in probes.values():
-        probe[:, 0] += _PROBE * np.sign(probe[:, 0])
+    for number, probe in probes.items():
+        probe[:, 0] += _PROBE * np.sign(_level(probe, tasks[number]))
     probed = TrialDraws.of(_shifted(trial.model, probes), trial.given)
     second = _shortfalls(probed, tasks)
-    gains = {k: _gain(probes[k], first[k] - second[k], tasks[k].cycles) for k in first}
+    gains = {k: _gain(probes[k], first[k] - second[k], tasks[k]) for k in first}
 
     def corrected(model: StagedModel, shortfalls: dict[int, np.ndarray]) -> StagedModel:
         return _shifted(model, {number: gap / gains[number] for number, gap in shortfalls.items()})
@@ -85,11 +85,15 @@ def _match_dry_steps(model: StagedModel, trial: TrialDraws, tasks: list[Task]) -
     return replace(model, program=replace(model.program, stages=tuple(stages)))
 
 
-def _gain(cause: np.ndarray, effect: np.ndarray, cycles: np.ndarray) -> np.ndarray:
-    """(atoms, 1): the slope of one change of the log odds on another, over the time steps of the record."""
-    design = np.pad(cycles, ((0, 0), (1, 0)), constant_values=1).T
-    cause, effect = cause @ design, effect @ design
-    return np.maximum((effect * cause).sum(axis=1) / (np.square(cause).sum(axis=1) + 1e-12), 1.0)[:, None]
+def _level(shift: np.ndarray, task: Task) -> np.ndarray:
+    """(atoms,): the mean of a change of the log odds over the record. In one of winters, cycles do not average out."""
+    return shift[:, 0] + shift[:, 1:] @ task.cycles[task.rows].mean(axis=0)
+
+
+def _gain(cause: np.ndarray, effect: np.ndarray, task: Task) -> np.ndarray:
+    """(atoms, 1): one change of the log odds over another. Their seasonal parts are too noisy to tell it."""
+    cause, effect = _level(cause, task), _level(effect, task)
+    return np.maximum(effect * cause / (np.square(cause) + 1e-12), 1.0)[:, None]
 
 
 def _shortfalls(trial: TrialDraws, tasks: list[Task]) -> dict[int, np.ndarray]:
