@@ -54,7 +54,9 @@ def read_arrays(group: netCDF4.Group, skip: Collection[str]) -> dict[str, np.nda
             continue
         array, attributes = np.asarray(variable[...]).reshape(variable.shape), variable.ncattrs()
         array = array.astype(bool) if "dtype" in attributes else array
-        arrays |= _unpack(array, json.loads(variable.getncattr(_CONTENTS))) if _CONTENTS in attributes else {name: array}
+        arrays |= (
+            _unpack(array, json.loads(variable.getncattr(_CONTENTS))) if _CONTENTS in attributes else {name: array}
+        )
     return arrays
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -85,7 +86,8 @@ def fit_stages(
         limits, sites = own.link.limits, [each.sites for each in places]
         task = Task(reader, number, own.sites, part.skipped, np.flatnonzero(record.counts & ~record.opens),
                     cycles_of(cycles, record.conditions), (limits.lower_atom, limits.upper_atom))  # fmt: skip
-        stencils = [build_stencil(slots, sites, number, seen, num_covariates, opening=flag) for flag in (True, False)]
+        build = partial(build_stencil, slots, sites, number, seen, num_covariates, short=task.is_often_at_atom)
+        stencils = build(opening=True), build(opening=False)
         fits.append(_StageFit(task, stencils[0], stencils[1], options, step))
         if part.gaps is not None:
             fill_gaps((fits[-1].opening_task, task), stencils[1], part.gaps, fits[-1].krige)

@@ -18,8 +18,9 @@ MOST_LAGS = 3
 # The first sites carry the large scales, and with them a memory that the many fine ones may have no use for.
 COARSE_SITES = 16
 
-# Neighbours in this step, in the one before, two and three before. Each amount also brings a flag, so it gets fewer.
-_REACH = {False: (20, 16, 6, 2), True: (12, 6, 1, 0)}
+# Neighbours in this step, in the one before, two and three before. An amount of rain also brings a flag, and only the
+# wet rows teach its weight, so it gets fewer. Wind, which is seldom calm, forecasts worse with so few.
+_REACH, _SHORT_REACH = (20, 16, 6, 2), (12, 6, 1, 0)
 # The first sites see each other in earlier steps: their own earlier neighbours would be too few.
 _COARSEST = 32
 # In a field that moves, one of this many closest places held a moment ago what a place holds now.
@@ -159,10 +160,11 @@ class Sites:
 
 
 def build_stencil(
-    slots: Slots, sites: list[Sites], number: int, seen: np.ndarray, num_covariates: int, *, opening: bool
+    slots: Slots, sites: list[Sites], number: int, seen: np.ndarray, num_covariates: int, *, opening: bool, short: bool
 ) -> Stencil:
     """All the inputs that variable `number` may have. `seen` (places, k) are the predictors that each place sees."""
-    own = [*_own_inputs(slots, sites[number], number), *_other_inputs(slots, sites, number)]
+    reach = _SHORT_REACH if short else _REACH
+    own = [*_own_inputs(slots, sites[number], number, reach), *_other_inputs(slots, sites, number)]
     if slots.atoms[number]:  # The margins hold the covariates' effect on amounts, but not that on the chance of rain.
         given = [np.full(len(sites[number]), FIRST_GIVEN + column) for column in range(num_covariates)]
         own += [Input("covariate", rank, columns, seasonal=True) for rank, columns in enumerate(given)]
@@ -173,9 +175,9 @@ def build_stencil(
     return Stencil(tuple(own), len(sites[number]), slots.atoms[number])
 
 
-def _own_inputs(slots: Slots, sites: Sites, number: int) -> Iterator[Input]:
+def _own_inputs(slots: Slots, sites: Sites, number: int, reach: tuple[int, ...]) -> Iterator[Input]:
     block, width, has_atom = slots.blocks[number], slots.width, slots.atoms[number]
-    now, before, *further = _REACH[has_atom]
+    now, before, *further = reach
     area_now, area = mean_before(len(sites))[:, None], np.full((len(sites), int(len(sites) > 1)), block.size - 1)
     channels = [("", block.values, True)] + [(" flag", block.flags, False)] * has_atom
     for what, start, is_value in channels:

@@ -16,6 +16,8 @@ _BAND_GROWTH = 4
 _BAND_VALUES, _FEWEST_SITES, _MOST_SITES = 16_000, 6, 64
 # Ten held-out stretches give a standard error. In a shorter one, most rows would be inputs of the training rows.
 _MOST_STRETCHES, _SHORTEST_STRETCH = 30, 8
+# Calms and saturated air make up a few percent of the values, dry days and clear skies a quarter or more.
+_RARE_ATOMS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,13 @@ class Task:
         # Cut into thirty, ten years would have every summer held out, and none left to learn from.
         stretches = min(cuts, key=lambda own: np.abs((cycles - cycles.mean(axis=0))[own % 3 == 1].sum(axis=0)).sum())
         return np.where(stretches % 3 == 1, stretches // 3, -1)
+
+    @property
+    def is_often_at_atom(self) -> bool:
+        if not any(self.atoms):
+            return False
+        values, counts = self.targets(self.sample)
+        return bool(np.isinf(values[counts]).sum() > _RARE_ATOMS * counts.sum())
 
     def by_stretch(self, losses: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Sum the sample's losses (sample, rows) over each held-out stretch; the total is in nats per value."""
