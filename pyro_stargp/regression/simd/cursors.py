@@ -143,10 +143,19 @@ def prefetch(typing: Any, array: types.Array, index: types.Integer) -> tuple:
     """Start to bring array.flat[index] into the CPU's cache. Any index is safe."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Values) -> None:
-        flags = [ir.IntType(32)(flag) for flag in (0, 2, 1)]  # for reading, into the second level, as data
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *(flag.type for flag in flags)])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        address = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
-        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), *flags])
+        _prefetch(builder, builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]]))
 
     return types.none(array, types.int64), generate
+
+
+@intrinsic
+def prefetch_vector(typing: Any, p: types.Type) -> tuple:
+    """The same for the vector at a cursor."""
+    return types.none(p), lambda context, builder, _, values: _prefetch(builder, values[0])
+
+
+def _prefetch(builder: ir.IRBuilder, address: ir.Value) -> None:
+    flags = [ir.IntType(32)(flag) for flag in (0, 2, 1)]  # for reading, into the second level, as data
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *(flag.type for flag in flags)])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), *flags])

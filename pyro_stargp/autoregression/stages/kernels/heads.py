@@ -3,11 +3,15 @@
 from typing import Any
 
 from ....regression.simd.blocks import zero_lanes
+from ....regression.simd.cursors import prefetch_vector
 from ....regression.simd.functions import sqrt
 from ....regression.simd.lanes import Lanes, traced
 from ....regression.simd.pointers import integers, numbers, vectors, weighted_sum
 from ....regression.simd.target import WIDTH, formula
 from ..stage import ROOT, ROOT_FLOOR, SOFT_LIMIT, SPREAD
+
+# The seasonal weights of thousands of sites outgrow the cache, so those of a later site are asked for early.
+_SITES_AHEAD = 2
 
 
 @traced
@@ -50,8 +54,10 @@ def linear(head: Any, site: int, cycles: Any, features: Any) -> Any:
     """Σ_k (weight_k + Σ_j cycle_j cyclic_jk) f_k. The weights of this time step are found a vector at a time."""
     weights, total, num_cycles = vectors(head.weights) + site * head.size, zero_lanes(), head.cycles
     for _ in range(head.varying):
-        present = weights[0]
+        present, ahead = weights[0], weights + _SITES_AHEAD * head.size
+        prefetch_vector(ahead)
         for j in range(num_cycles):
+            prefetch_vector(ahead + (1 + j))
             present = present + cycles[j] * weights[1 + j]
         total = total + weighted_sum(present, features)
         weights, features = weights + (1 + num_cycles), features + WIDTH
