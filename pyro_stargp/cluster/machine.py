@@ -33,7 +33,7 @@ from ..io.writing import Piece, atomic, is_zarr_name, zarr_variable
 from .members import StoredMembers
 from .passing import passing_map
 from .scoring import score_in_patches
-from .staging import lazy, runs_of_places, stage
+from .staging import lazy, runs_of_places, stage, transpose
 from .tables import Folder, View, new_table, table_by_place
 from .tasks import check_wanted
 from .workers import Workers
@@ -132,6 +132,9 @@ class Cluster(Machine, Workspace):
 
     def ends(self, table: np.ndarray) -> np.ndarray:
         return np.hstack(self.map(partial(_ends, table), runs_of_places(table.shape[-1], table.size), "Checking"))
+
+    def by_time(self, table: np.ndarray) -> np.ndarray:
+        return transpose(self.workers, table, self.blank(table))
 
     def blank(self, table: np.ndarray) -> np.ndarray:
         return new_table((len(table), math.prod(table.shape[1:])), table.dtype).reshape(table.shape)

@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 
 from .parcels import Parcel
-from .tables import Folder, shedding_pages, table_by_place
+from .tables import Folder, shed_pages, shedding_pages, table_by_place
 from .workers import Workers
 
 # A task holds a few float64 copies of its piece, of 17 MB at most; small data still give every worker some.
@@ -70,6 +70,26 @@ class _Chunks:
                 index, region = zip(*span, strict=True)
                 values[places, *region] = self.folder.load(_name((*index, *patch)))[*within]
         np.moveaxis(table, -1, 0)[run] = values
+
+
+def transpose(workers: Workers, table: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Copy a table (members, times, places, ...) that lies by place into `out`, which lies by time."""
+    frame = table[0, 0].size
+    runs = runs_of_places(table.shape[2], table.size)
+
+    def fill(piece: tuple[int, int]) -> None:
+        member, start = piece  # Pieces end at whole pages of `out`, and so within a time step.
+        first, offset = divmod(start, frame)
+        source = table[member, first : (start + _MOST_PIECE_VALUES) // frame + 1]
+        values = np.empty(source.shape, source.dtype)
+        for run in runs:
+            values[:, run] = source[:, run]
+            shed_pages()  # A few values of every place map the whole file, faster than any watcher would notice.
+        own = values.ravel()[offset : offset + _MOST_PIECE_VALUES]
+        out[member].reshape(-1)[start : start + len(own)] = own
+
+    workers.map(fill, list(product(range(len(table)), range(0, table[0].size, _MOST_PIECE_VALUES))), "Reading")
+    return out
 
 
 def lazy(table: np.ndarray, axis: int) -> da.Array:

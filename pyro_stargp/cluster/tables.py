@@ -147,7 +147,7 @@ def shedding_pages(slack: int = LEAST_SLACK) -> Iterator[None]:
         least = process.memory_info().rss
         while not done.wait(_GLANCE):
             if (size := process.memory_info().rss) > least + slack:
-                _shed()
+                shed_pages()
                 size = least = process.memory_info().rss
             least = min(least, size)
 
@@ -158,10 +158,11 @@ def shedding_pages(slack: int = LEAST_SLACK) -> Iterator[None]:
     finally:
         done.set()
         watcher.join()
-        _shed()
+        shed_pages()
 
 
-def _shed() -> None:
+def shed_pages() -> None:
+    """Hand the pages of the files back now."""
     for _, mapping in _open_mappings() if hasattr(mmap, "MADV_DONTNEED") else ():
         mapping.madvise(mmap.MADV_DONTNEED)
 

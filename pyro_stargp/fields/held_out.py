@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -142,19 +143,25 @@ def set_strays_aside(table: np.ndarray, model: Model) -> int:
     """Turn the values that lie past a bound, or break an order between variables, into gaps; return their number."""
     if (staged := model.staged) is None:
         return 0
-    counts, length = np.zeros(len(model.layout.parts), int), max(_PIECE_VALUES // table[0, 0].size, 1)
-    for member in table:
-        for start in range(0, len(member), length):
-            piece = member[start : start + length]
-            strays = staged.strays(torch.from_numpy(piece).to(staged.device)).cpu().numpy()
-            counts += strays.reshape(-1, len(counts)).sum(axis=0)
-            piece[strays] = np.nan
-    if counts.any():
+    length, num_variables = max(_PIECE_VALUES // table[0, 0].size, 1), len(model.layout.parts)
+    pieces = [
+        (k, slice(start, start + length)) for k in range(len(table)) for start in range(0, table.shape[1], length)
+    ]
+
+    def strays(piece: tuple[int, slice]) -> np.ndarray:
+        return staged.strays(torch.from_numpy(table[piece]).to(staged.device)).cpu().numpy()
+
+    by_piece = model.machine.each(
+        lambda piece: strays(piece).reshape(-1, num_variables).sum(axis=0), pieces, "checking"
+    )
+    if (counts := np.sum(by_piece, axis=0)).any():
         named = listing(f"{n:,} of {part.name!r}" for part, n in zip(model.layout.parts, counts, strict=True) if n)
         found = f"{count(int(counts.sum()), 'value')} ({named}) past a bound, or out of the order that training kept"
         if counts.max() > max(_MOST_STRAYS * table.size / len(counts), 1):
             raise ValueError(f"the data have {found}; check their units and names, or fit with wider bounds")
         warn(f"took as gaps {found}")
+        for piece in compress(pieces, map(np.any, by_piece)):
+            table[piece][strays(piece)] = np.nan
     return int(counts.sum())
 
 

@@ -8,7 +8,7 @@ import torch
 import xarray as xr
 from scipy.special import ndtri
 
-from ..inference import Score, score
+from ..inference.scoring import Score, score_into
 from ..io.reading import Source
 from ..margins.context import Context
 from .given.reading import Given
@@ -29,8 +29,9 @@ def score_data(model: Model, source: Source, given: Given | None, seed: int) -> 
     held_out, grid = read_windows(source, model)
     table, layout, members = held_out.table, model.layout, held_out.labels
     contexts = contexts_at(model, held_out.members, select_given(model, given, (table, held_out.members)))
-    strays = set_strays_aside(table, model)
     del held_out
+    table = table if model.staged is None else model.machine.by_time(table)
+    strays = set_strays_aside(table, model)
     patches = model.machine.score_in_patches(model.field, table, layout.places, _totals)
     if patches is None:
         output = model.machine.blank(table)  # the table is this function's own
@@ -76,9 +77,7 @@ def _score_batch(
         field = field.extend(table.shape[1])
     # In float32, a sum over a million values would keep no digit after the point. A staged map sums in float64 anyway.
     tensor = torch.from_numpy(table).to(model.device, None if context else torch.float64)
-    result = score(field, tensor, seed=seed + batch.start)
-    output[batch] = result.normal_scores.cpu().numpy()
-    return _totals(result)
+    return _totals(score_into(field, tensor, torch.from_numpy(output[batch]), seed + batch.start))
 
 
 def _totals(result: Score) -> Totals:

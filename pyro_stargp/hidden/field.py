@@ -1,5 +1,6 @@
 """A triangular map with what lies between it and the data, and what data say about its values."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,7 +49,7 @@ class LatentField:
 
     @property
     def size(self) -> int:
-        return self.triangular.modelled.size
+        return math.prod(self.shape)
 
     def resized(self, steps: int) -> "LatentField":
         """The same over the first `steps` time steps."""

@@ -16,6 +16,8 @@ from .recent import refine_recent
 
 # The values in a stretch: without gaps, and with them, where each has some fifty weights and many completions.
 _COMPLETE_VALUES, _GAPPY_VALUES = 2**21, 2**18
+# Gaps are counted in this many values at a time: a record may be larger than memory.
+_COUNTED_VALUES = 2**24
 # The gaps in a stretch. Their sparse factor grows faster than their number, and at this size takes under a second.
 _MOST_GAPS = 4000
 # A stretch starts again with this many of the last one's steps, so that their gaps are not taken for known.
@@ -33,9 +35,12 @@ class _Scored(NamedTuple):
     exact: bool
 
 
-def score_records(field: LatentField, values: Tensor, seed: int) -> tuple[Tensor, Tensor, bool]:
-    """Return log likelihoods, normal scores (NaN where a value does not count), and whether all is exact."""
-    log_prob, scores, exact = np.zeros(len(values)), torch.empty_like(values), True
+def score_records(field: LatentField, values: Tensor, scores: Tensor, seed: int) -> tuple[Tensor, Tensor, bool]:
+    """Return log likelihoods, the numbers of values that count, and whether all is exact.
+
+    The normal scores go to `scores`, which may be `values` itself. They are NaN where a value does not count.
+    """
+    log_prob, counts, exact = np.zeros(len(values)), np.zeros(len(values), np.int64), True
     gaps = np.stack([_count_gaps(field, member) for member in values])
     complete, rng = np.flatnonzero(~gaps.any(axis=1)), np.random.default_rng(seed)
     batch = max(_COMPLETE_VALUES // field.size, 1)
@@ -43,18 +48,20 @@ def score_records(field: LatentField, values: Tensor, seed: int) -> tuple[Tensor
     count = int(np.clip(_DRAWN_VALUES // field.size, _FEWEST_DRAWS, _MOST_DRAWS))
     with progress_bar("Scoring", gaps.size) as bar:
         for members in groups + list(np.flatnonzero(gaps.any(axis=1))[:, None]):
-            rest = field
+            rest, overlap = field, values[members, :0]
             for first, start, stop, keep in _stretches(field, gaps[members[0]]):
-                part = values[members, first:stop]
+                part = torch.cat([overlap, values[members, start:stop]], dim=1)
+                overlap = part[:, keep - first :]
                 gain, latent, normals, is_exact = _score_stretch(rest, part, count, rng)
                 if first < start:
                     gain -= _score_stretch(rest, part[:, : start - first], count, rng).log_prob
                 log_prob[members] += gain
                 exact &= is_exact
                 scores[members, start:stop] = normals[:, start - first :].to(scores)
+                counts[members] += (~normals[:, start - first :].isnan()).flatten(1).sum(dim=1).cpu().numpy()
                 rest = _after(rest, latent[:, : keep - first]) if stop < field.shape[0] else rest
                 bar.update(len(members) * (stop - start))
-    return field.tensor(log_prob), scores, exact
+    return field.tensor(log_prob), field.tensor(counts), exact
 
 
 def follow_record(field: LatentField, past: Tensor, count: int, rng: np.random.Generator) -> tuple[LatentField, Tensor]:
@@ -75,9 +82,12 @@ def follow_record(field: LatentField, past: Tensor, count: int, rng: np.random.G
 
 def _count_gaps(field: LatentField, record: Tensor) -> np.ndarray:
     """The number of gaps at each time step."""
-    gaps = record.isnan().cpu().numpy()
-    gaps &= field.triangular.modelled[: len(record)]
-    return np.count_nonzero(gaps.reshape(len(record), -1), axis=1)
+    counts, length = np.zeros(len(record), np.int64), max(_COUNTED_VALUES * field.shape[0] // field.size, 1)
+    for start in range(0, len(record), length):
+        steps = slice(start, min(start + length, len(record)))
+        if (gaps := record[steps].isnan().cpu().numpy()).any():
+            counts[steps] = np.count_nonzero((gaps & field.triangular.modelled[steps]).reshape(len(gaps), -1), axis=1)
+    return counts
 
 
 def _stretches(field: LatentField, gaps: np.ndarray) -> Iterator[tuple[int, int, int, int]]:

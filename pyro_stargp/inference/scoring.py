@@ -32,7 +32,6 @@ class Score:
     normal_scores: Tensor
 
 
-@torch.no_grad()
 def score(field: TransportMap | CensoredMap, values: Tensor, *, seed: int = 0) -> Score:
     """Score fields, integrating out their gaps and the latent values behind those at a bound.
 
@@ -52,18 +51,22 @@ def score(field: TransportMap | CensoredMap, values: Tensor, *, seed: int = 0) -
         >>> result.num_values.tolist(), result.exact
         ([8, 9], False)
     """
-    latent = unbatched(latent_field(field))
     values = checks.as_values(values, "values")
+    return score_into(field, values, torch.empty_like(values), seed)
+
+
+@torch.no_grad()
+def score_into(field: TransportMap | CensoredMap, values: Tensor, out: Tensor, seed: int) -> Score:
+    """As `score`, with the normal scores in `out`, which may lie in a file or be `values` itself."""
+    latent = unbatched(latent_field(field))
     if values.shape[1:] != field.event_shape or len(values) == 0:
         expected = ", ".join(map(str, field.event_shape))
         raise ValueError(f"values has shape {tuple(values.shape)}; pass one or more fields, as (members, {expected}).")
     if latent.triangular.has_log_terms:
-        log_prob, normal_scores, exact = score_records(latent, values, seed)
-        num_values = torch.stack([member.isnan().logical_not_().count_nonzero() for member in normal_scores])
-        return Score(log_prob, num_values, exact, normal_scores)
+        return Score(*score_records(latent, values, out, seed), out)
     reading = latent.read(values, "values")
     log_prob, normal_scores = integrate_hidden(latent, reading, seed)
     counted = torch.as_tensor((reading.kinds != MISSING) & field.modelled, device=log_prob.device)
-    normal_scores = normal_scores.to(values.dtype).masked_fill_(~counted, torch.nan)
+    out.copy_(normal_scores.masked_fill_(~counted, torch.nan))
     num_values = torch.stack([member.count_nonzero() for member in counted])
-    return Score(log_prob, num_values, not reading.kinds.any(), normal_scores)
+    return Score(log_prob, num_values, not reading.kinds.any(), out)

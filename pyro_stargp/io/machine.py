@@ -82,6 +82,10 @@ class Machine:
         """Return values (members, ...) among which are the three least and the three greatest of each member."""
         return table
 
+    def by_time(self, table: np.ndarray) -> np.ndarray:
+        """Return a table with times, laid out to be read one stretch of them after another."""
+        return table
+
     def blank(self, table: np.ndarray) -> np.ndarray:
         """Return where a task may write its results for the members of a table, once it has read them."""
         return table

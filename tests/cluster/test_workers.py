@@ -18,7 +18,7 @@ import pyro_stargp as sg
 from pyro_stargp.cluster import Cluster
 from pyro_stargp.cluster.parcels import Parcel
 from pyro_stargp.cluster.staging import lazy, stage
-from pyro_stargp.cluster.tables import Folder, View, new_table, shedding_pages
+from pyro_stargp.cluster.tables import Folder, View, new_table, shedding_pages, table_by_place
 from pyro_stargp.cluster.workers import Workers
 from pyro_stargp.distributions.state import to_state
 
@@ -35,6 +35,16 @@ def test_a_table_holds_the_cells_however_the_data_are_chunked(client, shape, chu
     table = stage(Workers(client), da.from_array(values, chunks), cells, axis)
     np.testing.assert_array_equal(table, flat[..., cells])
     np.testing.assert_array_equal(client.compute(lazy(table, axis), sync=True), table)
+
+
+@pytest.mark.parametrize("shape", [(2, 37, 11), (1, 9, 70, 3)])
+def test_a_table_is_laid_out_by_time_in_pieces_that_end_within_a_step(client, shape, monkeypatch):
+    monkeypatch.setattr("pyro_stargp.cluster.staging._MOST_PIECE_VALUES", 64)
+    table = table_by_place(shape, np.float32, 2)
+    table[:] = np.random.default_rng(0).normal(size=shape)
+    by_time = Cluster(client).by_time(table)
+    np.testing.assert_array_equal(by_time, table)
+    assert by_time[0].flags.c_contiguous
 
 
 def test_views_and_tensors_travel_as_paths_and_the_file_goes_with_the_last():

@@ -1,6 +1,6 @@
 """A daily record that is larger than the memory of any process, on a local cluster of worker processes.
 
-    python -m tests.perf.cluster [--days 10958] [--side 100] [--rain] [--method auto] [--limit 0.8] [--folder DIR]
+    python -m tests.perf.cluster [--days 10958] [--side 170] [--rain] [--method auto] [--limit 2] [--folder DIR]
 
 Dask ends a worker whose resident size, libraries included, nears the limit. The client, which shares its process with
 the scheduler, is held to the same limit by its measured peak. A run on a tiny record comes first, on a cluster of its
@@ -70,11 +70,11 @@ def warm_up(folder, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--days", type=int, default=10958)
-    parser.add_argument("--side", type=int, default=100, help="of the square grid, in cells")
+    parser.add_argument("--side", type=int, default=170, help="of the square grid, in cells")
     parser.add_argument("--rain", action="store_true")
     parser.add_argument("--method", choices=("auto", "paper", "gaussian"), default="auto")
     parser.add_argument("--block", type=int, help="cuts the record into members, as the published method needs")
-    parser.add_argument("--limit", type=float, default=0.8, help="the gigabytes that each process is allowed")
+    parser.add_argument("--limit", type=float, default=2.0, help="the gigabytes that each process is allowed")
     parser.add_argument("--folder", type=Path, help="for the record and the scratch files")
     options = parser.parse_args()
     limit, workers, worst = int(options.limit * 1e9), set(), 0
