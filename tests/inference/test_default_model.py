@@ -9,6 +9,7 @@ import pyro_stargp as sg
 from pyro_stargp.distributions.censored import latent_field
 from pyro_stargp.hidden import records
 from pyro_stargp.hidden.past import complete_past
+from pyro_stargp.inference.scoring import score_into
 
 TIMES, PLACES = 400, 4
 STRUCTURE = sg.build_structure(np.arange(PLACES) / 4, np.arange(TIMES)[:, None], ordering="time", num_neighbors=6)
@@ -84,6 +85,10 @@ def test_the_length_of_a_stretch_hardly_matters(field, monkeypatch):
     pieces = sg.score(field.extend(150), value)
     assert torch.equal(pieces.num_values, whole.num_values)
     assert abs(pieces.log_prob - whole.log_prob) < 0.03 * value.isnan().sum()
+
+    in_place = score_into(field.extend(150), value, value, seed=0)
+    assert torch.equal(in_place.log_prob, pieces.log_prob)
+    torch.testing.assert_close(value, pieces.normal_scores, equal_nan=True)
 
 
 @pytest.mark.parametrize("name", ["plain", "rain"])

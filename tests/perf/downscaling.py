@@ -247,11 +247,13 @@ def cost(run):
         coarse, start = fine.coarsen(y=4, x=4).mean(), time.process_time()
         emulator, fitted = sg.Emulator.fit(fine, given=coarse, conserve=True), time.process_time()
         emulator.sample(4, seed=0)
-        return np.array([fitted - start, time.process_time() - fitted])
+        drawn = time.process_time()
+        emulator.sample(4, seed=1)
+        return np.diff([start, fitted, drawn, time.process_time()])
 
     seconds(8)  # compiles
     small, large = seconds(32), seconds(96)
-    for label, few, many in zip(("fit", "draws"), small, large, strict=True):
+    for label, few, many in zip(("fit", "first draws", "later draws"), small, large, strict=True):
         show(
             f"{label}, CPU time for 9 times the cells",
             f"{many:.1f} s against {few:.1f} s",

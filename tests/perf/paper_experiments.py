@@ -166,7 +166,7 @@ def main():
     decay(arguments.output)
     for name, (models, training, held_out) in log_scores(arguments.data, arguments.output, arguments.quick).items():
         if name == "cfs_logpr":
-            models["auto, with dry days"] = sg.Emulator.fit(training)
+            models["default"] = sg.Emulator.fit(training)
         draws(name, models, training, arguments.output)
         if training.sizes["time"] == 30:
             forecasts(name, models, training, held_out, arguments.output)

@@ -19,7 +19,7 @@ SCORE_TARGETS = {
     ("pacific_sst", 10): -1.47,
     ("pacific_sst", 26): -1.70,
 }
-COMPARED = [*SCORE_TARGETS, ("racmo_tas", 2), ("glosea4", 10), ("irish_wind", 14), ("cfs_logpr", 80)]
+COMPARED = [*SCORE_TARGETS, ("racmo_tas", 2), ("glosea4", 10), ("irish_wind", 14)]
 
 
 def load(folder, name):

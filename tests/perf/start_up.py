@@ -4,11 +4,13 @@ python -m tests.perf.start_up --data DIR
 """
 
 import argparse
+import compileall
 import tempfile
 from pathlib import Path
 
 import xarray as xr
 
+import pyro_stargp as sg
 from tests.perf.common import show
 from tests.perf.globe import python, stargp
 
@@ -20,6 +22,7 @@ def main():
     parser.add_argument("--data", type=Path, required=True, help="the folder that holds records/")
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
+    compileall.compile_dir(Path(sg.__file__).parent, quiet=1)  # as pip does, and has done for the imports
     record = options.data / "records" / "germany.nc"
     with tempfile.TemporaryDirectory() as folder:
         model, draws = Path(folder) / "model.nc", Path(folder) / "draws.nc"

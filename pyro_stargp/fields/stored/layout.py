@@ -24,9 +24,9 @@ def layout_to_state(layout: Layout) -> tuple[dict[str, Any], xr.Dataset, dict[st
         described.append({"variable": variable, "circle": own.circle and asdict(own.circle)})
         grid[_VARIABLE + suffix] = xr.Variable((), np.int8(0), storable_attributes(own.attrs, grid))
         arrays |= {f"cells{suffix}": own.cells, f"places{suffix}": own.places}
-    for variable in grid.variables.values():
-        if variable.size > _FEW_COORDINATES and variable.dtype.kind in "iufM":
-            variable.encoding |= {"zlib": True, "shuffle": True, "contiguous": False}
+    for axis in grid.variables.values():
+        if axis.size > _FEW_COORDINATES and axis.dtype.kind in "iufM":
+            axis.encoding |= {"zlib": True, "shuffle": True, "contiguous": False}
     return described[0] | {"axes": asdict(layout.axes), "variables": described[1:]}, grid, arrays
 
 
