@@ -1,5 +1,6 @@
 """The default method where regressions are shared across time: margins first, then gaps, stages and trial draws."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +17,7 @@ from ...autoregression.stages.stage import Stage
 from ...distributions import FitSummary
 from ...geometry import Structure
 from ...geometry.frames import RepeatingStructure
-from ...margins.basis import Basis
+from ...margins.basis import Basis, Domain
 from ...margins.context import Context
 from ...margins.link import Floor
 from ..estimate import FitWarning
@@ -46,7 +47,7 @@ _OPENING_ROWS = 1000
 # Orders between variables are sought in this many values.
 _ORDER_VALUES = 100_000
 # The parts that can make a series run away, in the order in which they are given up.
-_SUSPECTS = ({LAGS, MEMORY}, {STATE}, {PROCESS})
+_SUSPECTS = ({LAGS, MEMORY}, {STATE}, {PROCESS}, {SEASONS})
 
 
 def fit_stages(
@@ -77,7 +78,7 @@ def fit_stages(
     mean_basis = replace(parts[0].variable.margin.mean.basis)
     predictors = None if rows.predictors is None else fit_predictors(rows.predictors, mean_basis, record)
     reader.table[FIRST_GIVEN : FIRST_GIVEN + slots.num_given] = given_inputs(rows, record.conditions, predictors)[0].T
-    cycles = _cycles(record, any(atoms))
+    cycles = _cycles(record, domain, any(atoms))
     seen, num_covariates = _seen_by(context, frame.size), record.conditions.covariates.shape[-1]
     step = float(np.median(np.diff(np.ravel(structure.time))))  # type: ignore[arg-type]
 
@@ -192,9 +193,13 @@ def _fit_margins(
     return replace(part, variable=replace(part.variable, baselines=baselines)), kind
 
 
-def _cycles(record: Record, has_atoms: bool) -> Basis:
-    """Weights vary with one annual harmonic. A day is less like a sine than a year is, and so is a season of rain."""
-    year = min(int(record.steps_in_year - 1) // 2, 1 + has_atoms) * record.has_year
+def _cycles(record: Record, domain: Domain, has_atoms: bool) -> Basis:
+    """Weights vary with one annual harmonic. A day is less like a sine than a year is, and so is a season of rain.
+
+    Within one season a second harmonic nearly repeats the first, and its weights run wild at the season's ends.
+    """
+    covered = 1.0 if domain.arc is None else domain.arc[1]
+    year = min(int(record.steps_in_year - 1) // 2, math.ceil((1 + has_atoms) * covered)) * record.has_year
     return Basis(year=year, day=min(int((record.steps_in_day or 1) - 1) // 2, 2))
 
 
@@ -257,6 +262,7 @@ class _StageFit:
         # notices, and a crop model does.
         required += [SEASONS] * (not self.shrinks and (len(self.task.reader.slots.sizes) > 1 or any(self.task.atoms)))
         banned = [UPSTREAM] * (self.options.neighbors == "resolution") + list(banned)
+        required = [term for term in required if term not in banned]
         terms = choose_terms(self.task, self.stencil, kriging, required, banned)
         opening, _ = fit_stage(self.opening_task, self.opening, kriging, replace(terms, relevance=None), opening=True)
         return opening, *fit_stage(self.task, self.stencil, kriging, terms, opening=False)

@@ -60,6 +60,15 @@ def test_rain_has_seasonal_weights_even_where_held_out_stretches_cannot_tell():
     assert "seasonal weights" in fit(np.maximum(persistent(noise(), 0.4), 0))[2]
 
 
+def test_a_record_of_winters_has_tame_weights_and_its_share_of_wet_days():
+    rain = np.maximum(persistent(noise(), 0.6), 0)
+    coords = {"time": DAYS, "x": ("station", PLACES[:, 0]), "y": ("station", PLACES[:, 1])}
+    winters = xr.DataArray(rain, coords, ("time", "station"), name="pr")[WINTER]
+    emulator = sg.Emulator.fit(winters)
+    assert emulator.distribution.latent.triangular.model.cycles.year == 1
+    assert float((emulator.sample(40, seed=0) > 0).mean()) == pytest.approx(float((winters > 0).mean()), abs=0.015)
+
+
 def test_persistence_and_skewness_follow_the_season():
     latent = persistent(noise(), 0.5 + 0.3 * CYCLE)
     values = latent - 0.1 * CYCLE * (latent**2 - 1)
