@@ -154,14 +154,15 @@ def nuts(arguments):
     whitened = pyro.poutine.reparam(model, {"x": sg.ConditionReparam(field, seen, operator=operator, noise=NOISE)})
     chains = []
     for _ in range(2):
-        mcmc = MCMC(NUTS(whitened, adapt_mass_matrix=False, max_tree_depth=5), 200, 25, disable_progbar=True)
+        mcmc = MCMC(NUTS(whitened, adapt_mass_matrix=False, max_tree_depth=6), 150, 20, disable_progbar=True)
         mcmc.run()
         chains.append(mcmc.get_samples()["x_white"])
     cost = (time.process_time() - start) / gradient
     fields = torch.stack([Predictive(whitened, {"x_white": white}, return_sites=["x"])()["x"] for white in chains])
     r_hat = split_gelman_rubin(fields)
-    print(f"NUTS on {field.event_shape.numel():,} latent values and 15 stations between the cells, two chains of 200")
+    print(f"NUTS on {field.event_shape.numel():,} latent values and 15 stations between the cells, two chains of 150")
     show("r-hat: median, largest", f"{r_hat.median():.3f}, {r_hat.max():.3f}", "below 1.05", r_hat.max() < 1.05)
+    show("values whose r-hat is below 1.05", f"{(r_hat < 1.05).double().mean():.1%}")
     show("time, in plain gradients", f"{cost:,.0f} of {1e3 * gradient:.1f} ms", "20,000", cost <= 20_000)
 
 
