@@ -88,10 +88,10 @@ def fit_stages(
         task = Task(reader, number, own.sites, part.skipped, np.flatnonzero(record.counts & ~record.opens),
                     cycles_of(cycles, record.conditions), (limits.lower_atom, limits.upper_atom))  # fmt: skip
         build = partial(build_stencil, slots, sites, number, seen, num_covariates, short=task.is_often_at_atom)
-        stencils = build(opening=True), build(opening=False)
-        fits.append(_StageFit(task, stencils[0], stencils[1], options, step))
+        opening, stencil = build(opening=True), build(opening=False)
+        fits.append(_StageFit(task, opening, stencil, options, step))
         if part.gaps is not None:
-            fill_gaps((fits[-1].opening_task, task), stencils[1], part.gaps, fits[-1].krige)
+            fill_gaps((fits[-1].opening_task, task), stencil, part.gaps, fits[-1].krige)
     centres = tuple(reader.summarize(number) for number in range(len(parts)))
 
     first: dict = {name: tensor[: record.num_steps].clone() for name, tensor in rows.tensors.items()}

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._jit import kernel
 from ..sample import evenly_spaced
-from .laws.gaussian import Kriging, fit_gaussian
+from .laws.gaussian import Kriging, fit_gaussian, starting_weights
 from .stencil import Stencil
 from .task import Task
 
@@ -60,8 +60,7 @@ def fill_gaps(
 
 
 def _from_filled(kriging: Kriging | None, task: Task, stencil: Stencil) -> np.ndarray:
-    start = np.zeros(stencil.slots.shape) if kriging is None else kriging.weights(task, stencil)
-    return fit_gaussian(task, stencil, start)
+    return fit_gaussian(task, stencil, starting_weights(task, stencil, kriging))
 
 
 def _from_pairs(task: Task, stencil: Stencil) -> np.ndarray:

@@ -76,6 +76,11 @@ def _design(task: Task, stencil: Stencil, sites: np.ndarray) -> Design:
     return Design(size + sites, np.where(slot > 0, (1 - lag) * size + slot - slots.blocks[task.number].values, -1))
 
 
+def starting_weights(task: Task, stencil: Stencil, kriging: Kriging | None) -> np.ndarray:
+    """(sites, inputs): what the weights are shrunk toward."""
+    return np.zeros(stencil.slots.shape) if kriging is None else kriging.weights(task, stencil)
+
+
 def fit_gaussian(task: Task, stencil: Stencil, start: np.ndarray) -> np.ndarray:
     """(sites, inputs + 2): the weights, the constant and the standard deviation, shrunk toward the weights `start`."""
     task = replace(task, rows=task.rows[evenly_spaced(len(task.rows), _MOST_ROWS)])

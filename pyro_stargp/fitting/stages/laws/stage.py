@@ -16,7 +16,7 @@ from ..stencil import SEASONS, STATE, Stencil
 from ..task import Task
 from .design import PROCESS_GROUPS, Columns, Design
 from .first_rain import count_first_rain, match_first_rain
-from .gaussian import Kriging, fit_gaussian
+from .gaussian import Kriging, fit_gaussian, starting_weights
 from .heads import Fit, Regression
 from .regressions import Setup, process_regression, scale_regression, shared_slopes
 from .roughness import Sizes, fit_roughness, no_roughness
@@ -114,7 +114,7 @@ def _pools(task: Task, stencil: Stencil, *, wanted: bool) -> Pools:
 
 def _setup(task: Task, design: Design, kriging: Kriging | None, *, linear: bool) -> tuple[Setup, np.ndarray]:
     stencil = design.stencil
-    start = np.zeros(stencil.slots.shape) if kriging is None else kriging.weights(task, stencil)
+    start = starting_weights(task, stencil, kriging)
     gaussian = fit_gaussian(task, stencil, start) if linear else np.pad(start, ((0, 0), (0, 2)))
     sharing = Sharing(design, gaussian[:, :-2], task.bands, {}) if stencil.has_atom else None
     return Setup(task, design, start * (not stencil.has_atom), sharing), gaussian
